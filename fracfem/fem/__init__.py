@@ -1,0 +1,1 @@
+"""Space: meshes, sites, weak forms, the Newton solve and probes."""

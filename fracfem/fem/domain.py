@@ -1,0 +1,86 @@
+"""A mesh with names for its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as meshes
+
+from fracfem.errors import InputError, unknown
+from fracfem.model.dual import Array
+from fracfem.parallel import anywhere, largest
+
+SIDES = {
+    "left": (0, -1),
+    "right": (0, 1),
+    "bottom": (1, -1),
+    "top": (1, 1),
+    "back": (2, -1),
+    "front": (2, 1),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A DOLFINx mesh whose parts have names. A bare mesh will do wherever a domain is asked for.
+
+    Besides these `boundaries` there are the flat sides `left`, `right`, `bottom`, `top`, `back`
+    and `front` of the bounding box, and `rim`, which is all of the wall.
+
+    Args:
+        mesh: The mesh.
+        regions: For each name, this rank's cells, as from `MeshTags.find`.
+        boundaries: For each name, this rank's facets.
+    """
+
+    mesh: Any
+    _: KW_ONLY
+    regions: Mapping[str, Array] = field(default_factory=dict)
+    boundaries: Mapping[str, Array] = field(default_factory=dict)
+
+    _slack = 1e-9
+    """How far outside its cell a probe may lie, as a share of the cell."""
+    _connected = False
+    """Whether the mesh is known to be in one piece."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mesh, meshes.Mesh):
+            raise InputError(f"expected a DOLFINx mesh, not {type(self.mesh).__name__}")
+        if self.mesh.geometry.x.dtype != np.float64:
+            raise InputError("the mesh must be in double precision; create it with dtype=float64")
+
+
+def as_domain(mesh: Any) -> Domain:
+    """The domain, or a mesh as one."""
+    return mesh if isinstance(mesh, Domain) else Domain(mesh)
+
+
+def wall_facets(domain: Domain, name: str) -> Array:
+    """This rank's facets of a named boundary. Collective."""
+    mesh = domain.mesh
+    dimension = mesh.topology.dim
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    outer = meshes.exterior_facet_indices(mesh.topology)
+    if name in domain.boundaries:
+        facets = np.asarray(domain.boundaries[name])
+        facets = facets[facets < mesh.topology.index_map(dimension - 1).size_local]
+        if anywhere(mesh.comm, ~np.isin(facets, outer)):
+            raise InputError(f"boundary.{name} lies inside the mesh; only walls can be opened")
+        if not anywhere(mesh.comm, facets.size):
+            raise InputError(f"boundary.{name} holds no facet of the mesh")
+        return np.unique(facets)
+    walls = {"rim": outer}
+    corners = mesh.geometry.x[meshes.entities_to_geometry(mesh, dimension - 1, outer)]
+    for side, (axis, sign) in SIDES.items():
+        if axis < mesh.geometry.dim:
+            height = sign * corners[:, :, axis]
+            top, depth = largest(mesh.comm, [np.max(h, initial=-np.inf) for h in (height, -height)])
+            facets = outer[np.all(height >= top - 1e-9 * (top + depth), axis=1)]
+            if anywhere(mesh.comm, facets.size):
+                walls[side] = facets
+    if name not in walls:
+        raise InputError(unknown("boundary", name, [*domain.boundaries, *walls]))
+    return walls[name]

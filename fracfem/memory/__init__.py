@@ -1,0 +1,1 @@
+"""The compressed history: decaying modes and their state on sites."""

@@ -1,0 +1,102 @@
+"""Compiled passes over the modes.
+
+Each works through the sites a block at a time, so that its sums stay in the nearest cache while
+the modes stream past once. Rates and weights that all sites share fill just one block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from numba import njit
+
+from fracfem.model.dual import Array
+
+BLOCK = 1024
+compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
+
+
+class Update(NamedTuple):
+    """z ← keep·z + Σⱼ gain[j]·inputs[j], where `tables` gives keep and gain for given rates."""
+
+    tables: Callable[[Array], tuple[Array, Array]]
+    inputs: Array
+
+
+@compiled
+def block(table: Array, row: int, start: int, stop: int, size: int) -> Array:
+    """A row's values for the sites from `start` to `stop`, of `size` in all."""
+    offset = start if table.shape[1] == size else 0
+    return table[row, offset : offset + stop - start]
+
+
+@compiled
+def add_multiple(target: Array, factor: float, values: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * values[i]
+
+
+@compiled
+def sweep(
+    state: Array,
+    weights: Array,
+    rows: Array,
+    past_keep: Array,
+    past_gain: Array,
+    inputs: Array,
+    keep: Array,
+    gain: Array,
+    held: Array,
+    gains: Array,
+) -> None:
+    """Finish the last step and form the sums for the next, in one pass. See `Memory.sums`."""
+    size = state.shape[1]
+    one_stage = len(inputs) == 1 and len(held) == 1
+    for start in range(0, size, BLOCK):
+        stop = min(start + BLOCK, size)
+        held[:, start:stop] = 0.0
+        gains[:, start:stop] = 0.0
+        for k, row in enumerate(rows):
+            z, w = state[row, start:stop], block(weights, row, start, stop, size)
+            if one_stage:
+                v, out = inputs[0, start:stop], held[0, start:stop]
+                a, b, c = past_keep[k], past_gain[0, k], keep[0, k]
+                for i in range(len(z)):
+                    value = a * z[i] + b * v[i]
+                    z[i] = value
+                    out[i] += c * w[i] * value
+            else:
+                if len(inputs):
+                    a = past_keep[k]
+                    for i in range(len(z)):
+                        z[i] *= a
+                for j in range(len(inputs)):
+                    add_multiple(z, past_gain[j, k], inputs[j, start:stop])
+                for j in range(len(held)):
+                    out, c = held[j, start:stop], keep[j, k]
+                    for i in range(len(z)):
+                        out[i] += c * w[i] * z[i]
+            for j in range(len(gains)):
+                add_multiple(gains[j, start:stop], gain[j, k], w)
+
+
+@compiled
+def weighted_sum(weights: Array, rows: Array, factors: Array, sums: Array) -> None:
+    """Add Σ factor·w."""
+    size = len(sums)
+    for start in range(0, size, BLOCK):
+        stop = min(start + BLOCK, size)
+        for k, row in enumerate(rows):
+            add_multiple(sums[start:stop], factors[k], block(weights, row, start, stop, size))
+
+
+@compiled
+def transform(rates: Array, weights: Array, rows: Array, lam: Array, sums: Array) -> None:
+    """Add Σ w/(s + λ), with a λ for each site."""
+    size = len(sums)
+    for start in range(0, size, BLOCK):
+        stop = min(start + BLOCK, size)
+        out, shift = sums[start:stop], lam[start:stop]
+        for row in rows:
+            s, w = block(rates, row, start, stop, size), block(weights, row, start, stop, size)
+            for i in range(len(out)):
+                out[i] += w[i] / (s[i] + shift[i])

@@ -1,0 +1,204 @@
+"""The memory: a window of decaying modes that slides with the age of the run and its step.
+
+    ρ = c₀ v + Σₖ wₖ zₖ,      zₖ' = v − (sₖ + α + θ) zₖ,      v the escape rate
+
+Modes much slower than the run is old are all alike, and are kept as one lump. Modes much faster
+than the step follow v at once, and are part of c₀. The lump's weight and c₀ are whatever makes the
+kernel exact at the two ends of the window, so a law need not know about either.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fracfem.memory import kernels
+from fracfem.memory.kernels import BLOCK, Update
+from fracfem.model.dual import Array, Dual, Quantity, filled
+from fracfem.model.laws.base import WaitingLaw
+from fracfem.model.places import Places
+from fracfem.parallel import largest
+
+LUMP = 0
+"""The row of the slow lump."""
+STILL = 1e-300
+"""The rate of the lump: nothing, but safe to divide by."""
+
+
+class Memory:
+    """The modes at every site. `focus` and the two ways to start are collective."""
+
+    def __init__(self, law: WaitingLaw, places: Places, tolerance: float) -> None:
+        self.law, self.comm, self.size = law, places.comm, len(places)
+        self.tolerance = tolerance
+        self.spacing = math.pi**2 / math.log(8 / tolerance)
+        self.span: tuple[int, int] | None = None
+        """The live rungs of the law's ladder: the first, and one past the last."""
+        self.horizon = 0.0
+        """The age at which the lump's weight was matched."""
+        self.owed: Update | None = None
+        """The last step's update, put off so that it shares a pass with the next step's sums."""
+        self.escape: Any = 0.0
+        self.rate: Any = 0.0
+        """The escape rate and α + θ at the end of the last step."""
+
+        listed = law._modes()
+        self.finite = listed is not None
+        self._varied = np.ndim(law.kernel(1.0)) > 0
+        self.shared = not self._varied if listed and len(listed[0]) else np.isscalar(law._rung(0)[0])
+        """Whether all sites have the same rates."""
+        self._instant: tuple[Any, Any] | None = None
+        self._frequency: Any = 1.0
+        """The λ at which c₀ is matched."""
+        rates, weights = listed or (np.array([[STILL]]), np.zeros((1, 1)))
+        self._allocate(len(rates) if listed else 96)
+        self.rows = np.arange(len(rates))
+        """Where the live modes are stored: the lump, then by rate."""
+        self.rates[self.rows], self.weights[self.rows], self.state[self.rows] = rates, weights, 0
+        self.most = len(rates)
+        if listed and len(rates):
+            self._frequency = self.mode(len(rates) - 1)[0]
+
+    def _allocate(self, rows: int) -> None:
+        # Rows cost memory only once they are written to. Uniform values fill one block.
+        self.state = np.empty((rows, self.size))
+        self.rates = np.empty((rows, BLOCK if self.shared else self.size))
+        self.weights = np.empty((rows, self.size if self._varied else BLOCK))
+
+    def focus(self, age: float, step: float) -> None:
+        """Make live the modes that matter for steps of this size, up to this age."""
+        if self.finite:
+            return
+        slowest = self.law._position(self.tolerance**0.85 / age)
+        fastest = self.law._position(self.tolerance**-0.8 / step)
+        if np.ndim(slowest):
+            ends = [np.max(-slowest, initial=-np.inf), np.max(fastest, initial=-np.inf)]
+            slowest, fastest = largest(self.comm, ends) * [-1, 1]
+        first, stop = math.floor(slowest / self.spacing), math.ceil(fastest / self.spacing) + 1
+        if self.span is None:
+            self.slide(first - 1, stop + 1, age)
+            return
+        # One spare mode at each end saves sliding at every step.
+        old_first, old_stop = self.span
+        first = old_first if first >= old_first else first - 1
+        stop = old_stop if old_stop - 2 <= stop <= old_stop else stop + (stop > old_stop)
+        if (first, stop) != self.span:
+            self.slide(first, stop, age if first < old_first else self.horizon)
+
+    def slide(self, first: int, stop: int, horizon: float) -> None:
+        """Move the window. New slow modes start as the lump, new fast ones at their rest."""
+        old_first, old_stop = self.span or (stop, stop)
+        kept = dict(zip(range(old_first, min(old_stop, stop)), self.rows[1:], strict=False))
+        if stop - first >= len(self.state):
+            old = self.state, self.rates, self.weights
+            self._allocate(stop - first + 32)
+            for new, values in zip((self.state, self.rates, self.weights), old, strict=True):
+                new[self.rows] = values[self.rows]
+        free = iter(sorted(set(range(1, len(self.state))).difference(kept.values())))
+        for rung in range(first, stop):
+            if rung not in kept:
+                row = kept[rung] = next(free)
+                rate, slope = self.law._rung(rung * self.spacing)
+                self.rates[row] = rate
+                self.weights[row] = self.law._spectrum(rate) * (slope * self.spacing)
+                slow = rung < old_first
+                self.state[row] = self.state[LUMP] if slow else self.escape / (rate + self.rate)
+        self.rows = np.array([LUMP, *(kept[rung] for rung in range(first, stop))])
+        self.span, self.most = (first, stop), max(self.most, len(self.rows))
+        self._frequency = self.law._rung((stop - 1) * self.spacing)[0] * self.tolerance**0.8
+        self._instant = None
+        if horizon != self.horizon:
+            self.horizon = horizon
+            low, high = 0.25 / horizon, 1 / horizon
+            excess = self._unaccounted(low, self.rows[1:]) - self._unaccounted(high, self.rows[1:])
+            self.weights[LUMP] = np.maximum(excess / (1 / low - 1 / high), 0.0)
+
+    def _unaccounted(self, lam: Any, rows: Array) -> Any:
+        """K̂(λ), less the share of these modes."""
+        size = self.size if self._varied or np.ndim(lam) else 1
+        sums = np.zeros(size)
+        if self.shared and not np.ndim(lam):
+            kernels.weighted_sum(self.weights, rows, 1 / (self.rates[rows, 0] + lam), sums)
+        else:
+            kernels.transform(self.rates, self.weights, rows, filled(lam, size), sums)
+        return self.law.kernel(lam) - (sums if self._varied or np.ndim(lam) else sums[0])
+
+    def instant(self, rate: Any) -> Any:
+        """c₀ at this α + θ."""
+        rate = 0.0 if self.finite else rate
+        if self._instant is None or not np.array_equal(self._instant[0], rate):
+            self._instant = rate, self._unaccounted(rate + self._frequency, self.rows)
+        return self._instant[1]
+
+    def response(self, sums: Callable[[Any], tuple[Any, Any]], step: float) -> Callable[..., Any]:
+        """Turn a scheme's sums over the modes into a `Response`, for one stage."""
+        settled: list[tuple[Any, Any]] = []
+
+        def at(rate: Any) -> tuple[Any, Any]:
+            held, gain = sums(rate)
+            if self.law._positive:
+                return held, gain + self.instant(rate)
+            return -held / gain, 1 / gain
+
+        def respond(rate: Quantity) -> tuple[Any, Any]:
+            if isinstance(rate, Dual):
+                return differenced(at, rate, 1 / step)
+            if not settled:
+                settled.append(at(rate))
+            return settled[0]
+
+        return respond
+
+    def advance(self, update: Update) -> None:
+        """Take a step in which every site has the same α + θ."""
+        self.settle()
+        self.owed = update
+
+    def settle(self) -> None:
+        """Bring `state` up to date."""
+        if self.owed is not None:
+            self.sums(np.empty((0, len(self.rows))), np.empty((0, len(self.rows))))
+
+    def sums(self, keep: Array, gain: Array) -> tuple[Array, Array]:
+        """Σ keep·w·z and Σ gain·w over the modes, for each row of the two tables."""
+        if self.owed is None:
+            past = np.ones(len(self.rows)), np.empty((0, len(self.rows))), np.empty((0, self.size))
+        else:
+            past = (*self.owed.tables(self.rates[self.rows, 0]), self.owed.inputs)
+        self.owed = None
+        held = np.empty((len(keep), self.size))
+        gains = np.empty((len(gain) if self._varied else 0, self.size))
+        kernels.sweep(self.state, self.weights, self.rows, *past, keep, gain, held, gains)
+        return held, gains if self._varied else gain @ self.weights[self.rows, 0]
+
+    def start_at_rest(self, density: Array, rate: Any, age: float, step: float) -> None:
+        """Fill the modes as if the density had always been what it is."""
+        self.focus(age, step)
+        self.rate, self.escape = rate, density / self.law.kernel(rate)
+        rest = density - self.instant(rate) * self.escape if self.law._positive else density
+        for row in self.rows if self.finite else self.rows[1:]:
+            rates, weights = self.mode(row)
+            self.state[row] = (self.escape if self.law._positive else density) / (rates + rate)
+            rest = rest - weights * self.state[row]
+        if not self.finite:
+            weight = filled(self.mode(LUMP)[1], self.size)
+            self.state[LUMP] = np.divide(rest, weight, out=np.zeros(self.size), where=weight > 0)
+
+    def mode(self, row: int) -> tuple[Any, Any]:
+        """The rate and the weight in a row."""
+        rates, weights = self.rates[row], self.weights[row]
+        return rates[0] if self.shared else rates, weights if self._varied else weights[0]
+
+
+def differenced(function: Callable[[Any], tuple[Any, ...]], rate: Dual, floor: float) -> Any:
+    """A function of α + θ where that follows the unknowns. It bends on the scale rate + floor."""
+    value = np.maximum(rate.value, 0.0)
+    step = 1e-7 * (value + floor)
+    moved, here = function(value + step), function(value)
+    return tuple(
+        Dual(filled(y, len(value)), rate.slope * ((other - y) / step))
+        for other, y in zip(moved, here, strict=True)
+    )

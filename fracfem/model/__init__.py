@@ -1,0 +1,1 @@
+"""What is solved: waiting laws, interactions, boundaries and formulas."""

@@ -1,0 +1,181 @@
+"""A coefficient at given places, ready to be evaluated often."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError, unknown
+from fracfem.model import coefficient
+from fracfem.model.coefficient import ELSEWHERE, Coefficient, Rule
+from fracfem.model.dual import Array, Dual, Quantity, filled, part, value_of
+from fracfem.model.formula import Formula
+from fracfem.model.measured import Measured
+from fracfem.model.places import AXES, Places, describe
+
+type Known = Mapping[str, Quantity]
+"""The values of `t`, `rho`, `S` and `c`, as far as they are needed."""
+
+
+class Field:
+    """Call it with what is known to get a number, an array over the places, or a dual.
+
+    Nothing here is collective, except that DOLFINx functions are sampled on construction.
+    """
+
+    def __init__(self, key: str, value: Coefficient, rule: Rule, places: Places) -> None:
+        coefficient.check(key, value, rule)
+        self.key, self.rule, self.places = key, rule, places
+        named = coefficient.variables_of(key, value)
+        dimension = places.x.shape[1]
+        if missing := sorted(named.intersection(AXES[dimension:])):
+            raise InputError(f"{key} uses {missing[0]}, but the mesh is {dimension}D")
+        self.variables = named.difference(AXES)
+        """Which of `t`, `rho`, `S` and `c` it depends on."""
+        self.uniform = named.isdisjoint(AXES) and not (
+            isinstance(value, Mapping) or coefficient.is_mesh_function(value)
+        )
+        self._evaluate = _evaluator(key, coefficient.understood(key, value), places)
+        self._fixed = None
+        if not self.variables:
+            self._fixed = self.checked({})
+        self.constant = float(self._fixed) if self.uniform and self._fixed is not None else None
+        """The value, if it is the same everywhere and always."""
+
+    def __call__(self, known: Known) -> Quantity:
+        if self._fixed is not None:
+            return self._fixed
+        with np.errstate(all="ignore"):
+            result = self._evaluate(known)
+        if isinstance(result, Dual) and not np.isfinite(result.slope).all():
+            # As for sqrt(rho) at 0. Newton then takes a shorter step; the answer is the same.
+            result.slope = np.nan_to_num(result.slope, posinf=0.0, neginf=0.0)
+        return result
+
+    def checked(self, known: Known) -> Any:
+        """The plain value, refused if it breaks the rule."""
+        values = value_of(self(known))
+        broken = self.rule.broken(np.asarray(values))
+        if broken.any():
+            point = int(np.argmax(broken))
+            place = [describe(self.places.x[point])] if broken.ndim else []
+            for name in sorted(self.variables):
+                place.append(f"{name} = {value_of(part(known[name], point)):.6g}")
+            raise self.rule.complaint(self.key, part(values, point), ", ".join(place))
+        return values
+
+
+def _evaluator(key: str, value: Coefficient, places: Places) -> Callable[[Known], Quantity]:
+    if isinstance(value, Formula):
+        return value.given(places.coordinates)
+    if isinstance(value, Mapping):
+        return _by_region(key, value, places)
+    if coefficient.is_mesh_function(value):
+        if places.sample is None:
+            raise InputError(f"{key} cannot be a DOLFINx function here; give a formula")
+        values = places.sample(value)
+        return lambda known: values
+    coordinates, names = places.coordinates, coefficient.variables_of(key, value)
+
+    def plain(arguments: dict[str, Any]) -> Any:
+        if isinstance(value, Measured):
+            try:
+                return value(arguments)
+            except InputError as fault:
+                raise InputError(f"{key}: {fault}") from None
+        return _call(key, value, arguments)
+
+    return lambda known: _differenced(
+        plain, {name: coordinates[name] if name in AXES else known[name] for name in names}
+    )
+
+
+def _call(key: str, function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    # Copies, since the function may write to its arguments.
+    given = {name: np.array(each)[()] for name, each in arguments.items()}
+    result = np.asarray(function(**given))
+    shape = np.broadcast_shapes(*(np.shape(each) for each in given.values()))
+    if result.dtype.kind not in "biuf" or result.shape not in (shape, ()):
+        raise InputError(
+            f"{key}: the function must return one real number, or one for each point it is "
+            f"given, not {result.dtype} of shape {result.shape}"
+        )
+    return np.broadcast_to(result, shape).astype(float)[()]
+
+
+def _differenced(function: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Quantity:
+    """Apply a function that knows no duals; its derivatives come from differences."""
+    values = {name: value_of(each) for name, each in arguments.items()}
+    result = function(values)
+    slopes = []
+    for name, argument in arguments.items():
+        if isinstance(argument, Dual):
+            size = np.abs(argument.value)
+            step = 1e-7 * (size + 1e-3 * (size.max(initial=0.0) or 1e-100))
+            # Towards zero where there is room: the function may not exist beyond capacity.
+            moved = argument.value + np.where(argument.value > step, -step, step)
+            change = (function({**values, name: moved}) - result) / (moved - argument.value)
+            slopes.append(argument.slope * change)
+    return Dual(result, sum(slopes[1:], slopes[0])) if slopes else result
+
+
+def _by_region(
+    key: str, table: Mapping[Any, Coefficient], places: Places
+) -> Callable[[Known], Quantity]:
+    pieces = [
+        (points, _evaluator(key, coefficient.understood(key, value), places.only(points)))
+        for points, value in _share_out(key, table, places)
+    ]
+
+    def evaluate(known: Known) -> Quantity:
+        values, slopes = np.empty(len(places)), None
+        for points, piece in pieces:
+            result = piece({name: part(each, points) for name, each in known.items()})
+            values[points] = value_of(result)
+            if isinstance(result, Dual):
+                slopes = np.zeros((len(result.slope), len(places))) if slopes is None else slopes
+                slopes[:, points] = result.slope
+        return values if slopes is None else Dual(values, slopes)
+
+    return evaluate
+
+
+def _share_out(
+    key: str, table: Mapping[Any, Coefficient], places: Places
+) -> list[tuple[Array, Coefficient]]:
+    """The points for each value of a table by region. Each point must get exactly one."""
+    names = [name for name in table if name != ELSEWHERE]
+    owner = np.full(len(places), -1)
+    for index, name in enumerate(names):
+        if str(name) not in places.regions:
+            raise InputError(f"{key}: {unknown('region', str(name), places.regions)}")
+        inside = places.regions[str(name)]
+        for other in np.unique(owner[inside]):
+            if other >= 0 and not _same(table[names[other]], table[name]):
+                raise InputError(
+                    f"{key} has two values where the regions '{names[other]}' and '{name}' "
+                    f"overlap; give one of them, and the other value as '{ELSEWHERE}'"
+                )
+        owner[inside] = index
+    if ELSEWHERE not in table and (owner < 0).any():
+        point = int(np.argmin(owner))
+        homes = [f"'{name}'" for name, inside in places.regions.items() if inside[point]]
+        raise InputError(
+            f"{key} leaves cells with no value, near {describe(places.x[point])}; "
+            f"give one for {' or '.join([*homes[:1], repr(ELSEWHERE)])}"
+        )
+    indices = {name: index for index, name in enumerate(names)} | {ELSEWHERE: -1}
+    return [(np.flatnonzero(owner == indices[name]), value) for name, value in table.items()]
+
+
+def _same(one: Coefficient, other: Coefficient) -> bool:
+    if isinstance(one, Formula) and isinstance(other, Formula) and not one.variables:
+        return bool(one.value == other.value)
+    return one is other or (isinstance(one, str | int | float) and one == other)
+
+
+def values_at(key: str, value: Coefficient, rule: Rule, places: Places, **known: Any) -> Array:
+    """A coefficient that is needed only once, as a full array."""
+    return filled(Field(key, value, rule, places).checked(known), len(places))

@@ -1,0 +1,129 @@
+"""The description of a problem, apart from its mesh and its start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from fracfem.errors import InputError
+from fracfem.model.coefficient import (
+    ELSEWHERE,
+    Coefficient,
+    Rule,
+    check,
+    coefficient,
+    declared,
+    variables_of,
+)
+from fracfem.model.laws.base import WaitingLaw
+
+STATE = "t rho S c"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Boundary:
+    """An open wall. Give one of the three.
+
+    Args:
+        density: The density is held at this value.
+        influx: Particles that enter, per unit of wall and of time.
+        leak: The outflow is `leak` times u.
+    """
+
+    density: Coefficient = coefficient("t", at_least=0, default=None)
+    influx: Coefficient = coefficient(STATE, at_least=0, default=None)
+    leak: Coefficient = coefficient(STATE, at_least=0, default=None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chemical:
+    """A field c with ∂c/∂t = ∇·(diffusivity ∇c) + reaction and closed walls."""
+
+    diffusivity: Coefficient = coefficient(at_least=0)
+    reaction: Coefficient = coefficient("t rho c", default=0.0)
+    initial: Coefficient = coefficient(default=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """∂ρ/∂t = ∇·[a q (∇u + u ∇log(a³/q) − u (χ∇S + F))] − θρ + f, with u from the waiting law.
+
+    Args:
+        waiting: The waiting law.
+        tempering: α, the rate at which the surroundings free a trapped particle.
+        volume_filling: q, the chance to find room.
+        adhesion: a, the chance to get unstuck.
+        signal: S, which particles climb where the sensitivity is positive.
+        sensitivity: χ.
+        force: F, one coefficient an axis.
+        death: θ, the rate of removal at any age.
+        source: f, arrivals at age zero.
+        chemical: A field c that the particles make or use up.
+        boundary: Open walls by name. All others are closed.
+        regions: Conditions on the midpoints of cells, by name.
+    """
+
+    waiting: WaitingLaw
+    _: KW_ONLY
+    tempering: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    volume_filling: Coefficient = coefficient("rho", at_least=0, default=1.0)
+    adhesion: Coefficient = coefficient("rho", above=0, default=1.0)
+    signal: Coefficient = coefficient("t c", default=0.0)
+    sensitivity: Coefficient = coefficient(STATE, default=2.0)
+    force: Sequence[Coefficient] | None = coefficient("t", many=True, default=None)
+    death: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    source: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    chemical: Chemical | None = None
+    boundary: Mapping[str, Boundary] = field(default_factory=dict)
+    regions: Mapping[str, Coefficient] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_parts(self)
+        moving_signal = variables_of("model.signal", self.signal) & {"t", "c"}
+        for key, value, rule in coefficients(self):
+            check(key, value, rule)
+            variables = variables_of(key, value)
+            if "c" in variables and self.chemical is None:
+                raise InputError(f"{key} uses c, but there is no chemical; add [chemical]")
+            if key.startswith("waiting") and "S" in variables and moving_signal:
+                raise InputError(
+                    f"{key} may use S only where the signal does not change in time; "
+                    "to let a moving signal free particles, use it in model.tempering"
+                )
+        for name, condition in self.regions.items():
+            if name == ELSEWHERE:
+                raise InputError(f"regions.{name}: this name means 'all other cells'; pick another")
+            check(f"regions.{name}", condition, Rule())
+
+
+def _check_parts(model: Model) -> None:
+    if not isinstance(model.waiting, WaitingLaw):
+        raise InputError("waiting must be a waiting law, such as PowerLaw(mu=0.5, diffusivity=1)")
+    if not isinstance(model.chemical, Chemical | None):
+        raise InputError("chemical must be a Chemical(diffusivity=..., reaction=...)")
+    for name, wall in model.boundary.items():
+        if not isinstance(wall, Boundary) or len(list(declared(wall, ""))) != 1:
+            raise InputError(
+                f"boundary.{name} must be a Boundary with exactly one of density, influx and leak"
+            )
+
+
+def coefficients(model: Model) -> Iterator[tuple[str, Coefficient, Rule]]:
+    """Every coefficient of the model, with its key in a case file and its rule."""
+    yield from declared(model.waiting, "waiting")
+    yield from declared(model, "model")
+    if model.chemical is not None:
+        yield from declared(model.chemical, "chemical")
+    for name, wall in model.boundary.items():
+        yield from declared(wall, f"boundary.{name}")
+
+
+@dataclass(frozen=True, eq=False)
+class PointRelease:
+    """An initial density with all its `mass` at one `point`."""
+
+    point: Sequence[float] | float
+    mass: float = 1.0
+
+    def __post_init__(self) -> None:
+        check("initial.mass", self.mass, Rule(above=0))

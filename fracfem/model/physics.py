@@ -1,0 +1,148 @@
+"""The model at its sites: every term of the equation that needs no neighbour."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.model.coefficient import rules_of, variables_of
+from fracfem.model.crowding import Crowding
+from fracfem.model.dual import Array, Dual, Quantity, unknown_number, value_of
+from fracfem.model.field import Field, Known
+from fracfem.model.model import Model, coefficients
+from fracfem.model.places import Places, describe
+
+type Response = Callable[[Any], tuple[Any, Any]]
+"""Given the rate α + θ, what the memory says: ρ = held + gain · escape."""
+
+
+@dataclass(slots=True)
+class Terms:
+    """The local terms for one density. Particles flow from i to j as push[i] · room[j]."""
+
+    known: dict[str, Quantity]
+    rho: Quantity
+    escape: Quantity
+    """The rate at which waiting times end, per unit volume."""
+    rate: Quantity
+    """α + θ, which decays the memory."""
+    gain: Any
+    u: Quantity
+    push: Quantity
+    """u a²"""
+    room: Quantity
+    """q / a"""
+    arrivals: Quantity
+    deaths: Quantity
+    reaction: Quantity
+
+
+class Physics:
+    """The coefficients of a model, evaluated as far as they can be. Nothing here is collective."""
+
+    def __init__(self, model: Model, places: Places) -> None:
+        self.model, self.places = model, places
+
+        def field(owner: Any, table: str, name: str) -> Field:
+            return Field(f"{table}.{name}", getattr(owner, name), rules_of(owner)[name], places)
+
+        self.tempering = field(model, "model", "tempering")
+        self.signal = field(model, "model", "signal")
+        self.sensitivity = field(model, "model", "sensitivity")
+        self.death = field(model, "model", "death")
+        self.source = field(model, "model", "source")
+        if "rho" in self.source.variables:  # logistic growth is negative past its limit
+            self.source.rule = replace(self.source.rule, at_least=-np.inf)
+        self.crowding = Crowding(
+            field(model, "model", "volume_filling"), field(model, "model", "adhesion")
+        )
+        self.reaction = model.chemical and field(model.chemical, "chemical", "reaction")
+        self.fields = 1 if model.chemical is None else 2
+        self.law = model.waiting._with(
+            lambda key, value, rule: Field(key, value, rule, places).checked({"S": self.signal({})})
+            if "S" in variables_of(key, value)
+            else Field(key, value, rule, places)({})
+        )
+        self.law._verify(places)
+        self._spread = self.law._spread
+        self._changing = [
+            each
+            for each in (self.signal, self.tempering, self.death, self.source, self.sensitivity)
+            + ((self.reaction,) if self.reaction else ())
+            if each.variables
+        ]
+
+        self._uses: dict[str, set[str]] = {}
+        for key, value, _ in coefficients(model):
+            names = variables_of(key, value)
+            self._uses.setdefault(key, set()).update(names)
+            if "S" in names:
+                self._uses[key].update(self.signal.variables)
+        self.driven = any("t" in names for names in self._uses.values())
+        self.linear = self.fields == 1 and not any("rho" in names for names in self._uses.values())
+        self.amplifying = self.fields == 2 or any(
+            "rho" in names and key != "model.volume_filling" for key, names in self._uses.items()
+        )
+        """Whether a small error might grow: whether the density acts on itself, beyond crowding."""
+
+    def uses(self, key: str, *names: str) -> bool:
+        """Whether a coefficient depends on any of these variables, if only through the signal."""
+        return not self._uses.get(key, set()).isdisjoint(names)
+
+    def known(self, t: float, rho: Quantity, c: Quantity) -> dict[str, Quantity]:
+        """The variables for the coefficients, with the density kept where they are defined."""
+        values = value_of(rho)
+        if not self.linear:
+            inside = np.minimum(np.maximum(values, 0.0), self.crowding.capacity)
+            if (inside != values).any():
+                rho = Dual(inside, rho.slope) if isinstance(rho, Dual) else inside
+        known = {"t": np.float64(t), "rho": rho}
+        if c is not None:
+            known["c"] = c
+        known["S"] = self.signal(known)
+        return known
+
+    def rate(self, known: Known) -> Quantity:
+        """α + θ."""
+        return self.tempering(known) + self.death(known)
+
+    def terms(self, t: float, density: Array, chemical: Array | None, respond: Response) -> Terms:
+        """The terms at this density, with their derivatives by it and by the chemical."""
+        rho = unknown_number(0, self.fields, density)
+        known = self.known(t, rho, None if chemical is None else unknown_number(1, 2, chemical))
+        tempering, death = self.tempering(known), self.death(known)
+        rate = tempering + death
+        held, gain = respond(rate)
+        escape = (rho - held) / gain
+        u: Quantity = escape
+        if self.law._finite_jump:
+            freed = escape if self.tempering.constant == 0 else escape + tempering * rho
+            u = freed * self._spread
+        q, a = self.crowding.factors(rho, known["rho"])
+        push, room = (u, q) if self.crowding.adhesion.constant == 1 else (u * (a * a), q / a)
+        deaths = 0.0 if self.death.constant == 0 else death * rho
+        reaction = self.reaction(known) if self.reaction else 0.0
+        arrivals = self.source(known)
+        return Terms(
+            known, rho, escape, rate, value_of(gain), u, push, room, arrivals, deaths, reaction
+        )
+
+    def verify(self, known: Known) -> None:
+        """Refuse coefficients that have left their range."""
+        for each in self._changing:
+            each.checked(known)
+
+    def verify_density(self, key: str, density: Array, sites: Any = slice(None)) -> None:
+        """Refuse a given density at which there is no room."""
+        capacity = np.broadcast_to(self.crowding.capacity, len(self.places))[sites]
+        if (over := density > capacity * (1 + 1e-12)).any():
+            site = int(np.argmax(over))
+            raise InputError(
+                f"{key} gives the density {density[site]:.6g} at "
+                f"{describe(self.places.x[sites][site])}, above the capacity {capacity[site]:.6g} "
+                "at which model.volume_filling is zero; lower it or raise the capacity"
+            )

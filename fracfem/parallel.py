@@ -1,0 +1,76 @@
+"""Agreement between ranks. Everything here is collective."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fracfem.errors import SolverError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises in the block, which must hold no collective."""
+    if comm.size == 1:
+        yield
+        return
+    fault = None
+    try:
+        yield
+    except Exception as caught:
+        fault = caught
+    first = int(smallest(comm, comm.size if fault is None else comm.rank))
+    if first < comm.size:
+        shared = comm.bcast(_sendable(fault) if comm.rank == first else None, root=first)
+        raise fault if comm.rank == first else shared
+
+
+def _sendable(fault: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(fault))
+    except Exception:
+        return SolverError(f"{type(fault).__name__}: {fault}")
+
+
+def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T:
+    """Do `job` on rank 0 alone; all ranks get its result or its exception."""
+    with together(comm):
+        result = job() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def _reduce(comm: MPI.Comm, values: ArrayLike, operation: str) -> NDArray[Any]:
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        from mpi4py import MPI
+
+        comm.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
+    return result
+
+
+def total(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+    """The sum over ranks, entry by entry."""
+    return _reduce(comm, values, "SUM")
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+    """The maximum over ranks, entry by entry. NaN counts as infinite: MPI may drop it."""
+    return _reduce(comm, np.fmin(values, np.inf), "MAX")
+
+
+def smallest(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+    """The minimum over ranks, entry by entry."""
+    return _reduce(comm, values, "MIN")
+
+
+def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
+    """Whether any entry holds on any rank."""
+    return bool(largest(comm, float(np.any(condition))))

@@ -1,0 +1,1 @@
+"""The stationary solver, the time schemes and their step control."""

@@ -1,0 +1,1 @@
+"""The microscopic model: a lattice and its particles."""
