@@ -12,7 +12,7 @@ from fracfem.fem.interfaces import Interfaces
 from fracfem.fem.sites import Sites
 from fracfem.fem.walls import Walls
 from fracfem.model.coefficient import rules_of
-from fracfem.model.dual import Array, Dual, Quantity, filled, value_of
+from fracfem.model.dual import Array, Dual, Quantity, filled, part, value_of
 from fracfem.model.field import values_at
 from fracfem.model.physics import Physics, Terms
 from fracfem.model.stage import Stage
@@ -34,6 +34,7 @@ class Evaluation:
     residual: Array
     """At each node."""
     exchange: Array
+    """The mass gained, and all that came and went."""
 
 
 class Balance:
@@ -54,6 +55,7 @@ class Balance:
                 self._spreading = Conductances(spreading, spreading)
         self.reacts = physics.death.constant != 0 or physics.source.constant != 0
         self.open = self.reacts or bool(physics.model.boundary)
+        self._held_conductances = self.edge_sums(0)[self.walls.held_sites]
         self._tails, self._heads = sites.tails, sites.heads
         if self.interfaces:
             self._tails, self._heads = sites.node[sites.tails], sites.node[sites.heads]
@@ -72,11 +74,10 @@ class Balance:
     def evaluate(self, stage: Stage, unknowns: Array, terms: Terms, chain: Array | None) -> Evaluation:
         """The balance, given the `terms` at these unknowns."""
         sites, tau = self.sites, stage.tau
-        local = np.zeros_like(unknowns) if stage.at_rest else (unknowns - stage.base) * sites.volumes
+        local = (unknowns - stage.base) * sites.volumes
         slope = np.zeros((self.fields, self.fields, sites.size))
-        if not stage.at_rest:
-            for field in range(self.fields):
-                slope[field, field] = sites.volumes
+        for field in range(self.fields):
+            slope[field, field] = sites.volumes
         exchange = np.zeros(2)
 
         def lose(field: int, where: slice | Array, loss: Quantity) -> None:
@@ -98,6 +99,14 @@ class Balance:
             lose(1, slice(None), terms.reaction * -sites.volumes)
             flows.append(flux.outflow(sites, self._spreading, unknowns[1], 1.0))
         residual = np.array([sites.at_nodes(local[f] + tau * flow) for f, flow in enumerate(flows)])
+        if self.walls.holding:
+            # A held wall lets in whatever its nodes lack. That is the difference of two flows,
+            # which may be huge; a share of them stands for its rounding.
+            held, nodes = self.walls.held_sites, self.walls.held_nodes
+            one_way = np.abs(part(value_of(terms.push), held) * part(value_of(terms.room), held))
+            entered, residual[0, nodes] = residual[0, nodes], 0.0
+            rounding = 1e-3 * tau * one_way @ self._held_conductances
+            exchange += entered.sum(), np.abs(entered).sum() + rounding
         return Evaluation(terms, edges, chain, local, slope, residual, exchange)
 
     def by_node_unknowns(self, at: Evaluation) -> Array:

@@ -123,6 +123,22 @@ class Sites:
         return sites
 
     @cached_property
+    def blank(self) -> Any:
+        """A DOLFINx function that can hold a density. `of_dof` gives the site for each value."""
+        if self.media == 1:
+            self.of_dof: Any = slice(None)
+            return fem.Function(self.nodes.space)
+        function = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", 1)))
+        dofs = function.function_space.dofmap.list
+        function.x.array[dofs] = self._cell_medium[:, None]
+        function.x.scatter_forward()
+        self.of_dof = np.zeros(dofs.size, dtype=np.int32)
+        for medium in range(self.media):
+            here = function.x.array[dofs[:, 0]] == medium
+            self.of_dof[dofs[here]] = self._site_at(medium)[self.nodes.of_cell[here]]
+        return function
+
+    @cached_property
     def pieces(self) -> Array:
         """For each node, which of the mesh's separate pieces it is in."""
         return np.zeros(self.nodes.size, int) if self.domain._connected else self.nodes.pieces()

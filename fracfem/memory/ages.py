@@ -42,42 +42,38 @@ def survival(law: WaitingLaw, age: float) -> Any:
     return np.maximum(invert(transform, age), 0.0)
 
 
-def arrivals(law: WaitingLaw, escape: Array, turnover: Array) -> Array:
-    """The flux j into age zero, given `turnover` = ∂ρ/∂t + (α + θ)ρ."""
-    return escape + turnover if law._finite_jump else escape
-
-
-def survivors(
+def structure(
     law: WaitingLaw,
     density: Array,
     escape: Array,
     rate: Any,
     age: float,
-    departures: list[tuple[Any, Any]],
+    growth: Any = 0.0,
+    memory: Memory | None = None,
 ) -> Array:
-    """How much of the density would not escape within `age`, were there no tempering or death.
+    """ξ at `age` and the density that is older, `age` from now, but for tempering and death.
 
-    The memory is at rest under `rate`, but for `departures`: each mode's rate and excess density.
+    `rate` is α + θ and `growth` is ∂ρ/∂t. Without a `memory` the particles are at rest.
     """
+    arrivals = escape + growth + rate * density if law._finite_jump else escape
+    xi = np.multiply(survival(law, age), arrivals, out=np.zeros(len(density)), where=arrivals != 0)
     if age == 0:
-        return density
+        return np.array([xi, density])
+    # The modes are counted by how they differ from a rest, which covers the fast ones that are
+    # not kept. Any rate will do for it that is above those of the slow lump.
+    modes = []
+    if memory is not None and law._positive:  # else v is all the memory there is
+        memory.settle()
+        rate = rate + 1 / (memory.horizon or age)
+        for row in memory.rows:
+            own, weight = memory.mode(row)
+            modes.append((own, weight * (memory.state[row] - escape / (own + rate))))
     resting = law.kernel(rate)
 
-    def transform(lam: Any) -> Any:
+    def survivors(lam: Any) -> Any:
         kernel = law.kernel(lam)
         held = escape * (resting - kernel) / (lam - rate)
-        held = held + sum(excess / (own + lam) for own, excess in departures)
+        held = held + sum(excess / (own + lam) for own, excess in modes)
         return (held + kernel * density) * _lingering(law, lam, kernel) if law._finite_jump else held
 
-    return np.maximum(invert(transform, age), 0.0)
-
-
-def departures(memory: Memory, sites: Array, rate: Any) -> list[tuple[Any, Any]]:
-    """How the modes at some sites differ from their rest under `rate`, for `survivors`."""
-    memory.settle()
-    escape = np.broadcast_to(memory.escape, memory.size)[sites]
-    found = []
-    for row in memory.rows if memory.law._positive else []:  # else v is all the memory there is
-        own, weight = (each[sites] if np.ndim(each) else each for each in memory.mode(row))
-        found.append((own, weight * (memory.state[row, sites] - escape / (own + rate))))
-    return found
+    return np.array([xi, np.maximum(invert(survivors, age), 0.0)])

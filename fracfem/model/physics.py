@@ -110,6 +110,13 @@ class Physics:
         """α + θ."""
         return self.tempering(known) + self.death(known)
 
+    def uniform_rates(self, times: list[float]) -> Array | None:
+        """α + θ at these times, if it depends on nothing else."""
+        parts = self.tempering, self.death
+        if not all(each.uniform and each.variables <= {"t"} for each in parts):
+            return None
+        return np.array([self.rate({"t": np.float64(t)}) for t in times], dtype=float)
+
     def terms(self, t: float, density: Array, chemical: Array | None, respond: Response) -> Terms:
         """The terms at this density, with their derivatives by it and by the chemical."""
         rho = unknown_number(0, self.fields, density)
@@ -135,6 +142,14 @@ class Physics:
         """Refuse coefficients that have left their range."""
         for each in self._changing:
             each.checked(known)
+
+    def foresee(self, times: Array) -> None:
+        """Refuse now what will leave its range later, as far as the density has no say in it."""
+        for t in times if self.driven else []:
+            known = {"t": t} | ({} if "c" in self.signal.variables else {"S": self.signal({"t": t})})
+            for each in self._changing:
+                if self.uses(each.key, "t") and each.variables <= known.keys():
+                    each.checked(known)
 
     def verify_density(self, key: str, density: Array, sites: Any = slice(None)) -> None:
         """Refuse a given density at which there is no room."""

@@ -18,8 +18,8 @@ class Stage:
     tau: float
     base: Array
     respond: Response
-    at_rest: bool = False
-    """Ask instead for no change at all. `base` then only gives the mass of each closed piece."""
+    ahead: int = 0
+    """How many more stages follow with the same `tau` and the same memory."""
 
 
 @dataclass(slots=True)
@@ -41,11 +41,20 @@ class NoConvergence(Exception):
         """For each site, how much it is to blame."""
 
 
-class StageSolver(Protocol):
-    """Space, as the time schemes see it."""
+class Space(Protocol):
+    """Space, as the time schemes see it. Every method is collective."""
 
     physics: Physics
-    iterations: int
+    volumes: Array
+    """What each site stands for on this rank."""
+    bounded: bool
+    """Whether an L1 step keeps the density between zero and capacity."""
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
-        """Meet the stage, or raise `NoConvergence`. Collective."""
+        """Meet the stage, or raise `NoConvergence`."""
+
+    def confine(self, density: Array) -> Array:
+        """The density within its bounds, and with the same mass."""
+
+    def inspect(self, terms: Terms) -> None:
+        """Raise if the model has left its range here, and warn if the mesh no longer copes."""

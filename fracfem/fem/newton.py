@@ -1,0 +1,175 @@
+"""Newton's method on a stage. This file alone runs PETSc's solvers."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracfem.errors import InputError
+from fracfem.fem import linear
+from fracfem.fem.balance import Balance
+from fracfem.fem.progress import Progress
+from fracfem.fem.system import System
+from fracfem.model.dual import Array, filled
+from fracfem.model.stage import NoConvergence, Solution, Stage
+from fracfem.parallel import largest, together, total
+
+_Reason = PETSc.SNES.ConvergedReason
+_WORDS = {
+    _Reason.DIVERGED_MAX_IT: "Newton's method reached its limit of iterations",
+    _Reason.DIVERGED_LINEAR_SOLVE: "the linear solver failed",
+    _Reason.DIVERGED_DTOL: "Newton's method made no progress",
+    _Reason.DIVERGED_LINE_SEARCH: "Newton's line search failed",
+}
+
+
+class Newton:
+    """Solves stages to a `tolerance`, a share of the largest density. Collective throughout."""
+
+    def __init__(self, balance: Balance, tolerance: float) -> None:
+        self._balance, self._comm, physics = balance, balance.sites.comm, balance.physics
+        self.system = system = System(balance)
+        self.iterations = 0
+        dimension = balance.sites.nodes.mesh.topology.dim
+        method = linear.choose(system.matrix.getSize()[0], dimension, self._comm.size, physics.fields)
+        self._snes = PETSc.SNES().create(self._comm)
+        self._x, self._f = system.matrix.createVecs()
+        self._snes.setFunction(lambda snes, x, f: system.residual(x, f), self._f)
+        self._snes.setJacobian(self._jacobian, system.matrix)
+        self._snes.setLineSearchPreCheck(self._amend)
+        self._snes.setConvergenceTest(self._verdict)
+        self._options = linear.Options(self._snes, method)
+        self._ksp, users = self._snes.getKSP(), self._options.users
+        if self._snes.getType() != "newtonls":
+            raise InputError("PETSC_OPTIONS: fracfem works only with -snes_type newtonls")
+        self._krylov = self._ksp.getType() != "preonly"
+        self._upkeep = linear.Upkeep(0 if self._options.chosen else method.worth)
+        self._progress = Progress(float(users.get("snes_stol") or tolerance), physics.linear)
+        self._capacity = filled(physics.crowding.capacity, balance.sites.size)
+        self._last: Stage | None = None
+        self._assembled = False
+
+    def solve(self, stage: Stage, guess: Array) -> Solution:
+        """Meet the stage, or raise `NoConvergence`."""
+        physics, system, last = self._balance.physics, self.system, self._last
+        follows = last is not None and (last.tau, last.ahead) == (stage.tau, stage.ahead + 1)
+        self._assembled &= follows and not physics.driven
+        self._last = None
+        reason = self._run(stage, guess)
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE and not self._upkeep.fresh:
+            self._upkeep.discard()
+            self._assembled = False
+            reason = self._run(stage, guess)
+        if reason <= 0:
+            self._upkeep.discard()
+            with together(self._comm):
+                if system.fault:
+                    raise system.fault
+            words = _WORDS.get(reason, "the equations gave no finite numbers")
+            raise NoConvergence(words, self._trouble[self._balance.sites.node])
+        self._last = stage
+        if physics.fields == 2 and system.rescale(self._sizes):
+            self._upkeep.discard()
+        if self._balance.interfaces and physics.crowding.active:
+            self._balance.interfaces.elect(system.at.terms)
+        return Solution(system.unknowns, system.at.terms, system.at.exchange)
+
+    def close(self) -> None:
+        """Free PETSc's objects."""
+        self._options.clear()
+        for each in (self._ksp, self._snes, self._x, self._f, self.system.matrix):
+            each.destroy()
+
+    def _run(self, stage: Stage, guess: Array) -> int:
+        self.system.begin(stage, guess)
+        self._progress.begin()
+        self._trouble = np.abs(self.system.at_nodes(guess[0]))
+        self._x.zeroEntries()
+        try:
+            with np.errstate(all="ignore"):
+                self._snes.solve(None, self._x)
+        except PETSc.Error as fault:
+            raise self._options.blame(fault) from None
+        self.iterations += self._snes.getIterationNumber()
+        return self._snes.getConvergedReason()
+
+    def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
+        system, first = self.system, snes.getIterationNumber() == 0
+        if not self._assembled:
+            system.assemble(survey=first)
+            self._assembled = self._balance.physics.linear
+            self._directions: list[Array] = []
+            repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
+            self._ksp.getPC().setReusePreconditioner(not self._upkeep.renew(system.stiffness, repeats))
+        if self._krylov and "ksp_rtol" not in self._options.users:
+            self._ksp.setTolerances(rtol=self._progress.linear_tolerance(), atol=0.0)
+
+    def _amend(self, x: Any, step: Any) -> bool:
+        """Balance Newton's step, keep it within the bounds while it is large, and measure it."""
+        system, physics, left = self.system, self._balance.physics, 0.0
+        if self._krylov:
+            left = self._ksp.getResidualNorm() / (self._snes.getFunctionNorm() or 1.0)
+            self._upkeep.used(self._ksp.getIterationNumber(), -math.log10(max(left, 1e-12)))
+        update, slope = -system.change(step), self._balance.by_node_unknowns(system.at)
+        if system.pins:
+            self._directions = self._directions or self._pin_responses(step)
+            update = system.pieces.bordered(update, self._directions, system.at.local, slope)
+        else:
+            update = system.pieces.balanced(update, system.at.local, slope)
+        now = system.at_nodes(system.unknowns)
+        new = now + update
+        extremes = [*np.abs(update), *np.abs(new), *np.abs(now)]
+        if not physics.linear:
+            inside = new[0].clip(0, system.at_nodes(self._capacity)) - now[0]
+            extremes.append(np.abs(inside))
+        found = largest(self._comm, [each.max(initial=0.0) for each in extremes])
+        moved, after, before = found[: 3 * physics.fields].reshape(3, -1)
+        self._sizes, self._trouble = np.maximum(after, before), extremes[0]
+        size = float(np.max(moved / np.maximum(self._sizes, 1e-300)))
+        # Not if the bounds are all that hold it back: a stage of sdirk4 may lie beyond them.
+        if not physics.linear and size > 1e-3 and found[-1] > 0.2 * moved[0]:
+            update[0] = inside
+        self._progress.updated(size, left, not (system.pins or self._options.chosen))
+        system.store(-update, step)
+        return True
+
+    def _pin_responses(self, like: Any) -> list[Array]:
+        push, response, found = like.duplicate(), like.duplicate(), []
+        if self._krylov:
+            self._ksp.setTolerances(rtol=1e-9)
+        for field, pins in enumerate(self.system.pins):
+            push.zeroEntries()
+            push.array_w[pins * len(self.system.pins) + field] = 1.0
+            self._ksp.solve(push, response)
+            found.append(self.system.change(response))
+        push.destroy()
+        response.destroy()
+        return found
+
+    def _verdict(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        residual, users = norms[2], self._options.users
+        if iteration == 0:
+            self._enough = max(
+                float(users.get("snes_atol") or 0), float(users.get("snes_rtol") or 0) * residual
+            )
+            self._sizes = np.zeros(self._balance.fields)
+        if not math.isfinite(residual) or self._progress.hopeless:
+            return _Reason.DIVERGED_DTOL
+        if residual <= self._enough:
+            return _Reason.CONVERGED_FNORM_ABS
+        if self._progress.small and self._balanced():
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        return _Reason.CONVERGED_ITERATING
+
+    def _balanced(self) -> bool:
+        balance, system = self._balance, self.system
+        if not (balance.open or balance.interfaces):
+            return True
+        volumes, stage = balance.sites.volumes, system.stage
+        defect = (system.unknowns[0] - stage.base[0]) @ volumes - system.at.exchange[0]
+        gross = (np.abs(system.unknowns[0]) + np.abs(stage.base[0])) @ volumes + system.at.exchange[1]
+        defect, gross = total(self._comm, [defect, gross])
+        return self._progress.balanced(abs(defect) / (gross or 1.0))

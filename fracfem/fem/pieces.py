@@ -1,0 +1,85 @@
+"""The balance of mass in each separate piece of the mesh, which no linear solver keeps by itself.
+
+In a long step the storage drowns in the rounding of the transport, and the Jacobian J is singular
+to working precision. Then one node a piece is pinned: (J + d eeᵀ) δ = −F + λe is solved for both
+right-hand sides, and λ follows from the sum of all equations, which holds no flux.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracfem.fem.sites import Sites
+from fracfem.model.dual import Array
+from fracfem.parallel import largest, total
+
+
+class Pieces:
+    """Sums over pieces, and the corrections that they call for. Collective but for `sums`."""
+
+    def __init__(self, sites: Sites, held_nodes: Array) -> None:
+        self._sites, self._comm, self._owned = sites, sites.comm, sites.nodes.owned
+        self.of_node = sites.pieces
+        self.count = int(largest(self._comm, self.of_node.max(initial=0))) + 1
+        self.of_site = self.of_node[sites.node]
+        self._free = np.ones(sites.nodes.size, dtype=bool)
+        self._free[held_nodes] = False
+        self.closed = total(self._comm, self.sums(1.0 - self._free)) == 0
+        """Which pieces have no wall at which the density is held."""
+
+    def sums(self, values: Array) -> Array:
+        """This rank's sums over each piece, of values at the nodes or sites on the last axis."""
+        if self.count == 1:
+            return values.sum(axis=-1, keepdims=True)
+        rows = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1])
+        sums = [np.bincount(self.of_site[: len(row)], row, self.count) for row in rows]
+        return np.reshape(sums, (*values.shape[:-1], self.count))
+
+    def at_nodes(self, values: Array) -> Array:
+        """One value a piece, ready to multiply an array over nodes."""
+        return values if self.count == 1 else values[self.of_node]
+
+    def busiest(self, traffic: Array) -> Array:
+        """Those nodes of this rank that have the most traffic in their piece."""
+        traffic, piece = np.nan_to_num(traffic[: self._owned]), self.of_node[: self._owned]
+        best, score = np.zeros(self.count, dtype=int), np.full(self.count, -np.inf)
+        for each in np.unique(piece) if self.count > 1 else range(min(self._owned, 1)):
+            best[each] = np.argmax(np.where(piece == each, traffic, -np.inf))
+            score[each] = traffic[best[each]]
+        if self._comm.size == 1:
+            return best
+        return best[np.argmax(self._comm.allgather(score), axis=0) == self._comm.rank]
+
+    def bordered(self, update: Array, directions: list[Array], local: Array, slope: Array) -> Array:
+        """The update, plus the multiples of each field's direction that balance every piece."""
+        changes = [np.einsum("fgn,gn->fn", slope, each) for each in (*directions, update)]
+        sums = np.array([self.sums(each) for each in changes])
+        sums[-1] += self.sums(local)
+        sums = total(self._comm, sums).T  # piece, equation, direction
+        sums[~self.closed, 0] = np.eye(1, len(changes))
+        with np.errstate(all="ignore"):
+            try:
+                shares = np.linalg.solve(sums[..., :-1], -sums[..., -1:])[..., 0].T
+            except np.linalg.LinAlgError:
+                return update * np.nan
+        return update + sum(self.at_nodes(s) * d for s, d in zip(shares, directions, strict=True))
+
+    def balanced(self, update: Array, local: Array, slope: Array) -> Array:
+        """Share out what an inexact solve leaves unbalanced, in proportion to the update."""
+        size = np.abs(update[0])
+        parts = np.array([np.einsum("gn,gn->n", slope[0], update), slope[0, 0] * size])
+        sums = self.sums(parts)
+        sums[0] += self.sums(local[0])
+        missing, room = total(self._comm, sums)
+        # More than a little means that the update is mere rounding, or that growth cancels storage.
+        fits = self.closed & (np.abs(missing) < np.abs(room))
+        update[0] -= self.at_nodes(np.divide(missing, room, out=0 * room, where=fits)) * size
+        return update
+
+    def confined(self, density: Array, capacity: Array) -> Array:
+        """The density within its bounds. What that adds is taken from where there is most play."""
+        inside, volumes = density.clip(0, capacity), self._sites.volumes
+        play = inside * (1 - inside / capacity) * self._free[self._sites.node]
+        added, room = total(self._comm, self.sums(np.array([inside - density, play]) * volumes))
+        share = np.divide(added, room, out=0 * room, where=np.abs(added) < room)
+        return (inside - share[self.of_site] * play).clip(0, capacity)

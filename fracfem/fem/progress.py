@@ -1,0 +1,58 @@
+"""When Newton's method is done, and how well each of its linear systems is worth solving.
+
+It goes by the size of the update, as a share of the largest density: residual norms mean nothing
+across the scales of this equation.
+"""
+
+import math
+
+BALANCED = 2e-14
+"""The share of the mass, and of all that came and went, that a stage may leave unaccounted for."""
+NOISE = 1e-14
+"""An update that is mere rounding."""
+
+
+class Progress:
+    """The history of one solve, and what it suggests for the next. The same on all ranks."""
+
+    def __init__(self, tolerance: float, linear: bool) -> None:
+        self.tolerance, self._linear = tolerance, linear
+        self._first = 1e-2
+        self.begin()
+
+    def begin(self) -> None:
+        """Start on a new stage."""
+        self._size, self._defect = math.inf, math.inf
+        self._error = self._first
+        self._stalls = 0
+        self.small = False
+        """Whether the iterate is within the tolerance."""
+
+    def linear_tolerance(self) -> float:
+        """By how much the residual of the next linear system should fall."""
+        expected = max(self._error, self.tolerance)
+        wanted = 0.02 * self.tolerance / expected
+        return min(max(wanted, 1e-11 if self._linear else 0.1 * expected, 1e-11), 1e-2)
+
+    def updated(self, size: float, left: float, trusted: bool) -> None:
+        """Note an update whose linear solve `left` this share of its residual."""
+        if self._size == math.inf:
+            self._first = 2 * size
+            rate = 0.0 if self._linear and trusted else 0.5
+        else:
+            rate = size / self._size if self._size else 0.0
+        rate = max(rate, min(10 * left, 0.5))
+        self._stalls = self._stalls + 1 if rate > 0.9 else 0
+        error = size * rate / (1 - rate) if rate < 0.9 else 10 * size
+        self.small = error <= self.tolerance or size <= NOISE
+        self._size, self._error = size, min(error, max(size * size, size * left))
+
+    def balanced(self, defect: float) -> bool:
+        """Whether this share of unaccounted mass is as small as it will get."""
+        before, self._defect = self._defect, defect
+        return defect <= BALANCED or before / 4 < defect <= max(self.tolerance, 1e-9)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the updates have long stopped shrinking."""
+        return self._stalls > 8 or math.isnan(self._size)

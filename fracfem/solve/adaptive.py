@@ -1,0 +1,191 @@
+"""Steps chosen so that the error at the outputs follows `rtol`.
+
+A run falls into epochs, which begin at t = 0 and wherever a coefficient jumps. Each opens with one
+tiny L1 step. Errors made early in an epoch fade as it goes on, and are weighed accordingly. Every
+measure is a ratio, so units play no part.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracfem.model.dual import Array, value_of
+from fracfem.model.model import coefficients
+from fracfem.model.physics import Physics, Terms
+from fracfem.model.pulses import Lookout
+from fracfem.parallel import largest, on_root
+from fracfem.solve.schedule import Schedule
+from fracfem.solve.start import fastest_time
+from fracfem.solve.step import Attempt, Moment, Step
+
+GROWTH = 10.0
+FAINT = {"l1": 1e-3, "sdirk4": 1e-9}
+"""Once the density is below this share of its highest mean, errors are measured against that."""
+
+
+@dataclass
+class Course:
+    """All that the choice of steps remembers."""
+
+    origin: float = 0.0
+    span: float = 0.0
+    """The time over which this epoch's first errors fade. Zero until its first step is chosen."""
+    taken: int = 0
+    """Steps in this epoch."""
+    size: float = 0.0
+    """The next step, if nothing cuts it short."""
+    landmark: float = 0.0
+    """The next time at which the memory itself must be right."""
+    highest_mean: float = 0.0
+    contrast: float = math.inf
+
+
+class Adaptive:
+    """Proposes steps and judges them. Collective throughout."""
+
+    def __init__(
+        self, schedule: Schedule, physics: Physics, stops: Sequence[float], start: Terms, aged: bool
+    ) -> None:
+        self._schedule, self._physics, self._stops = schedule, physics, stops
+        self._comm, self._l1 = physics.places.comm, schedule.scheme == "l1"
+        self._delicate = physics.driven or physics.amplifying
+        self._watch_memory = self._delicate or aged
+        self._fastest = fastest_time(physics, start, schedule.end)
+        self._lookout, self._onset = None, 0.0
+        if physics.driven:
+            self._lookout, self._onset = _lookouts(physics, start, schedule.end)
+        self.course = Course()
+        self._jumps = self._rejected = False
+
+    @property
+    def judging(self) -> bool:
+        """Whether the next step has enough behind it to be judged."""
+        return self.course.taken >= (3 if self._l1 else 1)
+
+    def propose(self, t: float) -> Step:
+        """The step from t."""
+        course, schedule = self.course, self._schedule
+        target = self._stops[bisect.bisect_right(self._stops, t)]
+        if t < self._onset:  # nothing is there yet
+            target = min(target, self._onset)
+            stop = min(target, t + schedule.max_step)
+            self._jumps = True
+            return Step(stop, stop, "l1")
+        if t >= course.landmark:
+            course.landmark = self._reach(t, target)[0]
+        if not course.span:
+            course.span = min(course.landmark - t, self._fastest)
+            course.size = (1e-3 if self._delicate and not t else 0.1) * schedule.rtol * course.span
+        size = max(min(course.size, self._longest(t)), self.floor(t))
+        size = min(size, schedule.max_step)
+        # Two even steps rather than a long one and a sliver.
+        stop = target if size >= (target - t) * (1 - 1e-9) else t + min(size, (target - t) / 2)
+        stop, self._jumps = self._reach(t, stop)
+        label = target if target - stop <= 16 * math.ulp(target) else stop
+        return Step(stop, label, schedule.scheme if course.taken else "l1")
+
+    def floor(self, t: float) -> float:
+        """The shortest step that the digits of t allow."""
+        return max(1e-13 * t, 1e-250)
+
+    def accepts(self, now: Moment, step: Step, attempt: Attempt, mean: float) -> bool:
+        """Judge a step, and choose the size of the next one."""
+        course, dt = self.course, step.stop - now.t
+        if attempt.error is None:
+            size = dt * (min(1.0, 100 * self._schedule.rtol) if self._l1 and course.taken == 0 else 1.0)
+        else:
+            ratio, contrast = self._ratio(attempt, dt, step.stop - course.origin, mean)
+            factor = 0.9 * max(ratio, 1e-30) ** (-1 / 1.5 if self._l1 else -1 / 4)
+            fresh = course.origin > 0 and now.t - course.origin < 1e3 * self.floor(now.t)
+            if ratio > 1 and not fresh:
+                self.shrink(dt, max(factor, 0.1))
+                return False
+            size = dt * min(factor, 1.0 if self._rejected else GROWTH)
+            if factor > 1 and dt < course.size:  # it was cut short, which says nothing against more
+                size = max(size, min(course.size, dt * factor))
+            course.contrast = contrast
+        course.size, course.taken, self._rejected = size, course.taken + 1, False
+        course.highest_mean = max(course.highest_mean, mean)
+        if self._jumps:
+            self.course = Course(origin=step.label, highest_mean=course.highest_mean)
+        return True
+
+    def shrink(self, dt: float, factor: float) -> None:
+        """Retry with a smaller step."""
+        self.course.size, self._rejected = dt * factor, True
+
+    def _ratio(self, attempt: Attempt, dt: float, age: float, mean: float) -> tuple[float, float]:
+        """The error as a share of what is allowed, and the density's range."""
+        assert attempt.error is not None
+        rtol, course = self._schedule.rtol, self.course
+        rows = (*attempt.unknowns, *attempt.error)
+        found = [(row.max(initial=-np.inf), -row.min(initial=np.inf)) for row in rows]
+        values, errors = np.split(largest(self._comm, found), 2)
+        scales = values.max(axis=1)
+        scales[0] = max(scales[0], FAINT[self._schedule.scheme] * max(course.highest_mean, mean))
+        error = float(np.max(errors.max(axis=1) / np.maximum(scales, 1e-290)))
+        contrast = float(values[0].sum())
+        if self._physics.amplifying and contrast > course.contrast:
+            # A pattern that grows carries its relative error along.
+            error = max(error, errors[0].sum() / (contrast + 1e-6 * scales[0]))
+        early = (1e3 if self._delicate else 3.0) * age / course.span
+        allowed = rtol / min(early, 1.0) ** 0.6
+        if self._l1:  # its errors add up over each e-fold of time, or each period of the forcing
+            allowed = max(2 * allowed * dt / age, (3 * rtol) ** 2 if self._physics.driven else 0.0)
+        return error / allowed, contrast
+
+    def _longest(self, t: float) -> float:
+        """The memory can go wrong unseen while the density rests, and tell later."""
+        course, rtol = self.course, self._schedule.rtol
+        if not (self._watch_memory and course.taken):
+            return math.inf
+        age = t - course.origin
+        allowed = rtol * math.sqrt((course.landmark - course.origin) / age)
+        return age * ((5 * allowed) ** (2 / 3) if self._l1 else (200 * allowed) ** (1 / 4))
+
+    def _reach(self, t: float, stop: float) -> tuple[float, bool]:
+        if not self._physics.driven:
+            return stop, False
+        reach, jumps = on_root(self._comm, lambda: self._lookout.reach(t, stop))  # type: ignore[union-attr]
+        return (reach, jumps) if jumps else (max(reach, min(stop, t + self.floor(t))), False)
+
+
+def _lookouts(physics: Physics, start: Terms, end: float) -> tuple[Lookout | None, float]:
+    """The lookout, on rank 0; and the time until which an empty domain stays empty."""
+    comm, places = physics.places.comm, physics.places
+    columns = places.coordinates | {
+        name: np.broadcast_to(value_of(start.known.get(name, 0.0)), len(places))
+        for name in ("rho", "S", "c")
+    }
+    parts = comm.gather(np.array(list(columns.values())))
+    empty = not largest(comm, np.max(value_of(start.rho), initial=0.0))
+    made: list[Lookout] = []
+
+    def build() -> float:
+        assert parts is not None
+        sample = dict(zip(columns, _sample(np.concatenate(parts, axis=1), places.x.shape[1]), strict=True))
+        listed = [(key, value) for key, value, _ in coefficients(physics.model)]
+        made.append(Lookout(listed, sample, end))
+        feeds = [each for each in listed if each[0].endswith((".source", ".influx", ".density"))]
+        steady = [key for key, _ in feeds if not physics.uses(key, "t")]
+        if not empty or physics.fields == 2 or steady != ["model.source"][: physics.source.constant == 0]:
+            return 0.0
+        return Lookout(feeds, sample, end).onset()
+
+    onset = on_root(comm, build)
+    return (made[0] if made else None), onset
+
+
+def _sample(columns: Array, dimension: int) -> Array:
+    """Some of the sites, the same on any number of ranks, with some variety in ρ and c."""
+    order = np.lexsort(columns[:dimension][::-1])
+    spread = np.sort(np.r_[0.0, np.arange(1, 63) * 0.6180339887498949 % 1, 1.0])
+    sample = columns[:, order[np.rint(spread * (len(order) - 1)).astype(int)]]
+    for row in (dimension, dimension + 2):
+        sample[row, ::2] = 0.5 * np.abs(columns[row]).max() or 0.5
+    return sample

@@ -1,0 +1,49 @@
+"""What passes between the stepper, a scheme, and whatever chooses the steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fracfem.model.dual import Array
+from fracfem.model.physics import Terms
+
+
+class Step(NamedTuple):
+    """A step to take."""
+
+    stop: float
+    """The last time at which coefficients are read."""
+    label: float
+    """The time reached. Where something jumps at an output time, `stop` is a hair earlier."""
+    scheme: str
+
+
+@dataclass(slots=True)
+class Moment:
+    """Where a run stands."""
+
+    t: float
+    unknowns: Array
+    change: Array
+    """What the last step added, or zero if that says nothing of the next."""
+    step: float
+    """The size of the last step."""
+
+
+@dataclass(slots=True)
+class Attempt:
+    """A step that has been computed. The memory moves only on `commit`."""
+
+    unknowns: Array
+    terms: Terms
+    exchange: Array
+    """On this rank: the mass gained, and all that came and went."""
+    error: Array | None
+    """An estimate of the step's own error, if one was asked for."""
+    growth: Array
+    """∂ρ/∂t at the end."""
+    decay: Array | float
+    """∫ (α + θ) dt over the step."""
+    commit: Callable[[], None]
