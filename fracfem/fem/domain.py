@@ -49,6 +49,7 @@ class Domain:
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, meshes.Mesh):
             raise InputError(f"expected a DOLFINx mesh, not {type(self.mesh).__name__}")
+        object.__setattr__(self, "boundaries", {str(k): v for k, v in self.boundaries.items()})
         if self.mesh.geometry.x.dtype != np.float64:
             raise InputError("the mesh must be in double precision; create it with dtype=float64")
 
@@ -64,6 +65,8 @@ def wall_facets(domain: Domain, name: str) -> Array:
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
     outer = meshes.exterior_facet_indices(mesh.topology)
+    spellings = {each.casefold(): each for each in (*SIDES, "rim", *domain.boundaries)}
+    name = name if name in domain.boundaries else spellings.get(name.casefold(), name)
     if name in domain.boundaries:
         facets = np.asarray(domain.boundaries[name])
         facets = facets[facets < mesh.topology.index_map(dimension - 1).size_local]

@@ -79,6 +79,8 @@ class Newton:
 
     def close(self) -> None:
         """Free PETSc's objects."""
+        if not self._snes:
+            return
         self._options.clear()
         for each in (self._ksp, self._snes, self._x, self._f, self.system.matrix):
             each.destroy()

@@ -20,7 +20,6 @@ from fracfem.model.physics import Physics, Terms
 from fracfem.model.pulses import Lookout
 from fracfem.parallel import largest, on_root
 from fracfem.solve.schedule import Schedule
-from fracfem.solve.start import fastest_time
 from fracfem.solve.step import Attempt, Moment, Step
 
 GROWTH = 10.0
@@ -49,13 +48,13 @@ class Adaptive:
     """Proposes steps and judges them. Collective throughout."""
 
     def __init__(
-        self, schedule: Schedule, physics: Physics, stops: Sequence[float], start: Terms, aged: bool
+        self, schedule: Schedule, physics: Physics, stops: Sequence[float], start: Terms, fastest: float
     ) -> None:
         self._schedule, self._physics, self._stops = schedule, physics, stops
         self._comm, self._l1 = physics.places.comm, schedule.scheme == "l1"
         self._delicate = physics.driven or physics.amplifying
-        self._watch_memory = self._delicate or aged
-        self._fastest = fastest_time(physics, start, schedule.end)
+        self._watch_memory = self._delicate or not set(stops) <= set(schedule.times)
+        self._fastest = fastest
         self._lookout, self._onset = None, 0.0
         if physics.driven:
             self._lookout, self._onset = _lookouts(physics, start, schedule.end)

@@ -7,7 +7,7 @@ same form and the same Newton iteration serve. Shorter steps lead up to it where
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from time import perf_counter
 from typing import Any
@@ -85,6 +85,10 @@ class Rest:
         ages = {age: structure(*local, age) * np.exp(-local[-1] * age) for age in self._ages}
         self.seconds = perf_counter() - started
         return State(self.sites, math.inf, found.unknowns, ages)
+
+    def states(self, every_step: bool = False) -> Iterator[State]:
+        """The rest, in the manner of a run in time."""
+        yield self.solve()
 
     def _respond(self, rate: Quantity) -> tuple[Any, Any]:
         """At rest nothing is held over: ρ = K̂(α + θ)·v."""

@@ -16,7 +16,7 @@ from fracfem.solve import l1, sdirk4
 from fracfem.solve.adaptive import Adaptive
 from fracfem.solve.fixed import Graded, Replay
 from fracfem.solve.schedule import Schedule
-from fracfem.solve.start import plain_terms
+from fracfem.solve.start import fastest_time, plain_terms
 from fracfem.solve.step import Attempt, Moment, Step
 
 ATTEMPTS = {"l1": l1.attempt, "sdirk4": sdirk4.attempt}
@@ -53,13 +53,14 @@ class Stepper:
         self.memory.rate = value_of(start.rate)
         self.seniority = self._start_at_rest() if age == "equilibrium" else 0.0
         """How far back the memory reaches at t = 0."""
+        self.fastest = fastest_time(physics, start, schedule.end)
         self.planner: Adaptive | Graded | Replay
         if replay is not None:
             self.planner = Replay(replay)
         elif schedule.steps is not None:
             self.planner = Graded(schedule, physics, stops)
         else:
-            self.planner = Adaptive(schedule, physics, stops, start, len(stops) > len(schedule.times))
+            self.planner = Adaptive(schedule, physics, stops, start, self.fastest)
 
     def advance(self) -> Attempt:
         """Take one step, retrying as need be."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +19,9 @@ from fracfem.solve.start import initial_unknowns
 from fracfem.solve.state import State
 from fracfem.solve.step import Step
 from fracfem.solve.stepper import Stepper
+
+
+LONG = 1e3
 
 
 def evolve(
@@ -103,7 +108,7 @@ class Run:
         stepper, outputs = self.stepper, set(self.schedule.times)
         with closing(self.space):
             if stepper.now.t == 0 and (every_step or 0 in outputs):
-                yield self._state()
+                yield self.state()
             while stepper.now.t < self.schedule.end:
                 started = perf_counter()
                 attempt = stepper.advance()
@@ -111,8 +116,31 @@ class Run:
                 self.census.count(stepper.now.t, stepper.memory, attempt.unknowns[0], attempt.growth)
                 self.seconds += perf_counter() - started
                 if every_step or stepper.now.t in outputs:
-                    yield self._state()
+                    yield self.state()
 
-    def _state(self) -> State:
+    @property
+    def mass_error(self) -> float:
+        """The worst gap in the balance of mass, as a share of all that was there or came and went."""
+        return float(self.stepper.ledger[2])
+
+    @property
+    def long(self) -> bool:
+        """Whether the run spans so many decades that it is best seen in log time."""
+        return self.schedule.end > LONG * self._early
+
+    @property
+    def share(self) -> float:
+        """How far the run has come, from 0 to 1."""
+        t, end = self.stepper.now.t, self.schedule.end
+        if self.schedule.steps is not None:
+            return 1.0 if t == end else min(self.stepper.steps / self.schedule.steps, 0.99)
+        return math.log1p(t / self._early) / math.log1p(end / self._early) if self.long else t / end
+
+    @cached_property
+    def _early(self) -> float:
+        return min(self.stepper.fastest, *(t for t in self.schedule.times if t))
+
+    def state(self) -> State:
+        """Where the run stands."""
         now = self.stepper.now
         return State(self.sites, now.t, now.unknowns, self.census.collect(now.t))

@@ -1,0 +1,37 @@
+"""The `fracfem` command. Nothing heavy is imported until a command needs it."""
+
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from fracfem.cli import converge, example, fit, frap, run, walk
+from fracfem.cli.console import first_rank, guarded
+from fracfem.version import __version__
+
+app = App(
+    name="fracfem",
+    version=__version__,
+    help="Subdiffusive transport of crowded, sticky, signal-following particles.",
+    help_format="plaintext",
+    help_epilogue=(
+        "To begin: fracfem example relaxation > case.toml && fracfem run case.toml\n"
+        "Exit 0: done. Exit 2: bad input. Exit 1: the solver failed. --debug adds the traceback."
+    ),
+    default_parameter=Parameter(negative=()),
+)
+for _key, _command in enumerate((run.run, example.example, converge.converge, walk.walk, fit.fit, frap.frap)):
+    app.command(_command, sort_key=_key)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    tokens = [each for each in given if each != "--debug"]
+    try:
+        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+    except CycloptsError as fault:
+        if first_rank():
+            print(f"error: {' '.join(str(fault).split())} See 'fracfem --help'.", file=sys.stderr)
+        return 2
+    return guarded(lambda: command(*bound.args, **bound.kwargs), debug=tokens != given)

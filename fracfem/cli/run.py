@@ -1,0 +1,30 @@
+"""`fracfem run`."""
+
+from fracfem.cli.console import Console, say
+from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
+from fracfem.runtime import prepare
+
+
+def run(
+    case: CaseFile,
+    /,
+    *,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+    resume: bool = False,
+    checkpoint_every: float = 180.0,
+) -> None:
+    """Solve a case, in time or at rest. It also runs under mpiexec.
+
+    Args:
+        resume: Go on from the checkpoint in the folder, on any number of ranks, to a later end too.
+        checkpoint_every: Seconds of wall time between checkpoints.
+    """
+    prepare()
+    from fracfem.jobs.run import run_file
+
+    folder = folder_for(case, out, "results")
+    with Console() as console:
+        run_file(case, changes_from(changes), folder, overwrite, resume, checkpoint_every, console)
+    say(f"The results are in {folder}, and the picture is {folder / 'density.png'}")

@@ -1,0 +1,132 @@
+"""A mesh as plain arrays on one rank, and the way to and from a distributed one."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+
+from fracfem.errors import InputError
+from fracfem.fem.domain import Domain
+from fracfem.model.dual import Array
+from fracfem.parallel import on_root
+
+BYTES_PER_NODE = {1: 1500, 2: 2500, 3: 5000}
+
+
+@dataclass
+class RawMesh:
+    """Cells list their nodes in the order of DOLFINx, corners first. Facets list their corners."""
+
+    shape: str
+    degree: int
+    x: Array
+    cells: Array
+    regions: dict[str, Array] = field(default_factory=dict)
+    boundaries: dict[str, Array] = field(default_factory=dict)
+
+
+class Curved(Domain):
+    """A domain whose wall may stand for a curve, so that probes on the curve lie a little outside."""
+
+    _slack = 0.05
+
+
+def geometry_element(shape: str, degree: int, dimension: int | None = None) -> Any:
+    """The element that maps the reference cell."""
+    variant = basix.LagrangeVariant.equispaced
+    vector = None if dimension is None else (dimension,)
+    return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=vector)
+
+
+def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
+    """Refuse a mesh that the machines cannot hold. Collective."""
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    need, have = nodes * BYTES_PER_NODE[dimension], hosts * on_root(comm, _memory)
+    if need > have:
+        raise InputError(
+            f"a mesh of {nodes:.3g} nodes needs about {need / 1e9:.3g} GB of memory, and there "
+            f"are {have / 1e9:.3g} GB; use fewer cells, or more machines"
+        )
+
+
+def _memory() -> int:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return memory
+
+
+def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved) -> Domain:
+    """The mesh that rank 0 holds, shared out. Collective."""
+    outline = raw and (RawMesh(raw.shape, raw.degree, raw.x[:0], raw.cells[:0], raw.regions, raw.boundaries), len(raw.x))
+    empty, count = comm.bcast(outline)
+    raw = raw or empty
+    element = geometry_element(raw.shape, raw.degree, raw.x.shape[1])
+    check_fits(comm, count, element.cell.topological_dimension)
+    cells, x = np.ascontiguousarray(raw.cells, np.int64), np.ascontiguousarray(raw.x, np.float64)
+    mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), x)
+    given = mesh.topology.original_cell_index
+    regions = {name: np.flatnonzero(np.isin(given, each)) for name, each in raw.regions.items()}
+    boundaries = {}
+    if raw.boundaries:
+        facets = fingerprints(_facet_corners(mesh))
+        for name, corners in raw.boundaries.items():
+            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners))).astype(np.int32)
+    return kind(mesh, regions=regions, boundaries=boundaries)
+
+
+def collect(domain: Domain) -> RawMesh | None:
+    """The whole mesh on rank 0, with its nodes numbered by their names. Collective."""
+    mesh, names = domain.mesh, domain.mesh.geometry.input_global_indices
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    facets = _facet_corners(mesh) if domain.boundaries else np.empty(0)
+    regions = {name: np.isin(np.arange(owned), each) for name, each in domain.regions.items()}
+    walls = {name: facets[each] for name, each in domain.boundaries.items()}
+    points = mesh.geometry.x[:, : mesh.geometry.dim]
+    parts = mesh.comm.gather((names, points, names[mesh.geometry.dofmaps[0][:owned]], regions, walls))
+    if parts is None:
+        return None
+    names, points, cells = (np.concatenate([part[i] for part in parts]) for i in range(3))
+    x = np.zeros((names.max() + 1, points.shape[1]))
+    x[names] = points
+    return RawMesh(
+        mesh.topology.cell_type.name,
+        mesh.geometry.cmaps[0].degree,
+        x,
+        cells,
+        {name: np.flatnonzero(np.concatenate([part[3][name] for part in parts])) for name in regions},
+        {name: np.concatenate([part[4][name] for part in parts]) for name in walls},
+    )
+
+
+def scrambled(nodes: Array) -> Array:
+    """A 64-bit number for each node, as good as random (the mixer of SplitMix64)."""
+    z = (nodes.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def fingerprints(corners: Array) -> Array:
+    """A number for each row that depends on its nodes, and not on their order."""
+    return scrambled(corners).sum(axis=-1, dtype=np.uint64)
+
+
+def _facet_corners(mesh: Any) -> Array:
+    """The names of the corners of each facet on this rank."""
+    topology, top = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(top - 1, top)
+    index = topology.index_map(top - 1)
+    nodes = meshes.entities_to_geometry(mesh, top - 1, np.arange(index.size_local + index.num_ghosts, dtype=np.int32))
+    corners = len(basix.topology(mesh.basix_cell())[top - 1][0])
+    return mesh.geometry.input_global_indices[nodes[:, :corners]]

@@ -1,0 +1,91 @@
+"""Uniform refinement of any mesh, with its groups and its curved cells.
+
+DOLFINx's own refinement flattens curved cells and renumbers the nodes. Here the old nodes keep
+their names, so that two levels can be compared without a search.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import basix
+import numpy as np
+
+from fracfem.fem.domain import Domain
+from fracfem.fem.raw import RawMesh, check_fits, collect, distribute, geometry_element, scrambled
+from fracfem.fem.shapes import Disk
+from fracfem.model.dual import Array
+from fracfem.parallel import together
+
+WHOLE = 1728
+"""Makes whole numbers of the corners' weights at the nodes of a child, up to degree three."""
+_FACET = {"triangle": "interval", "quadrilateral": "interval", "tetrahedron": "triangle", "hexahedron": "quadrilateral"}
+_SIMPLEX_CHILDREN = {  # each corner of a child is the midpoint of two corners of the parent
+    "triangle": ["00 01 02", "01 11 12", "02 12 22", "01 12 02"],
+    "tetrahedron": ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]
+    + ["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"],
+}
+
+
+def refined(domain: Domain) -> Domain:
+    """The domain with every edge halved. Collective."""
+    mesh = domain.mesh
+    check_fits(mesh.comm, mesh.geometry.index_map().size_global * 2.0**mesh.topology.dim, mesh.topology.dim)
+    raw = collect(domain)
+    with together(mesh.comm):
+        fine = raw and _split(raw)
+        if raw and fine and isinstance(domain, Disk):
+            _round_off(raw, fine)
+    return distribute(mesh.comm, fine, type(domain))
+
+
+def _children(shape: str) -> Array:
+    """The corners of each child in the reference cell."""
+    corners = basix.geometry(basix.CellType[shape])
+    if shape in _SIMPLEX_CHILDREN:
+        pairs = [[[int(i) for i in pair] for pair in child.split()] for child in _SIMPLEX_CHILDREN[shape]]
+        return corners[np.array(pairs)].mean(axis=2)
+    return np.array([(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])])
+
+
+def _basis(shape: str, degree: int, points: Array) -> Array:
+    return geometry_element(shape, degree).tabulate(0, np.ascontiguousarray(points))[0]
+
+
+def _keys(shape: str, corners: Array, points: Array) -> Array:
+    """A number for each reference point in each cell, which neighbours agree on."""
+    weights = np.rint(WHOLE * _basis(shape, 1, points)).astype(np.uint64)
+    return scrambled(corners[:, : weights.shape[1]]) @ weights.T
+
+
+def _split(raw: RawMesh) -> RawMesh:
+    own = geometry_element(raw.shape, raw.degree).basix_element.points
+    children = _children(raw.shape)
+    points = np.concatenate([_basis(raw.shape, 1, own) @ child for child in children])
+    old = _keys(raw.shape, raw.cells, own).ravel()
+    new = _keys(raw.shape, raw.cells, points).ravel()
+    keys, first, which = np.unique(np.concatenate([old, new]), return_index=True, return_inverse=True)
+    added = first >= len(old)
+    names = np.empty(len(keys), dtype=np.int64)
+    names[~added] = raw.cells.ravel()[first[~added]]
+    names[added] = len(raw.x) + np.arange(added.sum())
+    cell, point = np.divmod(first[added] - len(old), len(points))
+    x = np.einsum("nk,nkd->nd", _basis(raw.shape, raw.degree, points)[point], raw.x[raw.cells[cell]])
+    count = len(children)
+    regions = {name: (each[:, None] * count + np.arange(count)).ravel() for name, each in raw.regions.items()}
+    boundaries = dict(raw.boundaries)
+    if facet := _FACET.get(raw.shape):
+        for name, corners in raw.boundaries.items():
+            found = np.searchsorted(keys, _keys(facet, corners, np.concatenate(_children(facet))))
+            boundaries[name] = names[found].reshape(-1, corners.shape[1])
+    cells = names[which[len(old) :]].reshape(-1, raw.cells.shape[1])
+    return RawMesh(raw.shape, raw.degree, np.concatenate([raw.x, x]), cells, regions, boundaries)
+
+
+def _round_off(raw: RawMesh, fine: RawMesh) -> None:
+    """Move the new nodes of a disk's wall onto its circle."""
+    old = np.linalg.norm(raw.x, axis=1)
+    count = np.count_nonzero(old > old.max() * (1 - 1e-9))
+    radii = np.linalg.norm(fine.x, axis=1)
+    wall = radii > old.max() * np.cos(np.pi / count) * (1 - 1e-9)
+    fine.x[wall] *= (old.max() / radii[wall])[:, None]

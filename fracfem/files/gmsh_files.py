@@ -1,0 +1,115 @@
+"""gmsh's files, read by gmsh in a process of its own, since a damaged file can crash or stall it."""
+
+from __future__ import annotations
+
+import importlib.util
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.files.elements import SHAPE, Elements
+from fracfem.files.text import decode, read_text
+from fracfem.model.dual import Array
+
+MESHING_SECONDS = 1800
+_COMMANDS = re.compile(r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b")
+
+
+def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
+    """The points and the elements of a `.msh` or `.geo` file."""
+    if importlib.util.find_spec("gmsh") is None:
+        raise InputError(f"reading {path} needs gmsh; install the extra fracfem[gmsh], or run 'pip install gmsh'")
+    with tempfile.TemporaryDirectory() as scratch:
+        answer = Path(scratch, "answer")
+        if path.suffix.lower() == ".geo":
+            _refuse_commands(path, set())
+            source, kind, names, seconds = path.resolve(), "geo", {}, float(MESHING_SECONDS)
+        else:
+            # A copy, because gmsh would run a script called NAME.opt beside the file.
+            source = Path(scratch, "mesh.msh")
+            kind, names = _copy_checked(path, source)
+            seconds = 30 + path.stat().st_size / 1e6
+        command = [sys.executable, "-m", __name__, str(source), kind, str(answer)]
+        try:
+            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=seconds)
+            reason = (done.stderr.decode(errors="replace").strip() or "it crashed").splitlines()[-1]
+        except subprocess.TimeoutExpired:
+            reason = f"it did not finish in {seconds:.0f} s"
+        if not answer.exists():
+            advice = "save or export it again"
+            if "cannot open shared object" in reason:
+                advice = "install gmsh's libraries (apt install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1)"
+            raise InputError(f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); {advice}")
+        points, blocks = pickle.loads(answer.read_bytes())
+    found = []
+    for dimension, corners, nodes, groups in blocks:
+        labels = [names.get((dimension, tag)) or unicodedata.normalize("NFC", name) for tag, name in groups]
+        numbers = [str(tag) for tag, _ in groups]
+        found.append(Elements(SHAPE[dimension, corners], nodes, (*filter(None, labels), *numbers)))
+    return points, found
+
+
+def _refuse_commands(path: Path, seen: set[Path]) -> None:
+    seen.add(path.resolve())
+    text = read_text(path, 1e8)
+    code = re.sub(r'"[^"]*"|//[^\n]*|/\*.*?\*/', lambda m: m[0] if m[0][0] == '"' else " ", text, flags=re.DOTALL)
+    if command := _COMMANDS.search(re.sub(r'"[^"]*"', '""', code)):
+        raise InputError(f"{path} runs other programs ({command[0]}); mesh it with gmsh yourself, and give the .msh")
+    for name in re.findall(r'(?:Include|Merge)\s*\(?\s*"([^"]+\.geo)"', code):
+        if (path.parent / name).resolve() not in seen:
+            _refuse_commands(path.parent / name, seen)
+
+
+def _copy_checked(path: Path, copy: Path) -> tuple[str, dict[tuple[int, int], str]]:
+    """Copy a `.msh` file, and find its version and the names of its groups."""
+    data = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    header = re.match(rb"\$MeshFormat\s+(\d)", data)
+    if not header:
+        raise InputError(f"{path} is no gmsh mesh; fracfem reads .msh (2.2 and 4.1), .geo and .xdmf")
+    if not re.search(rb"\$EndElements", data):
+        raise InputError(f"{path} is cut off, or holds no elements; save or copy it again")
+    copy.write_bytes(data)
+    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.DOTALL)
+    listed = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decode(section[1], str(path))) if section else []
+    return header[1].decode(), {(int(dimension), int(tag)): name for dimension, tag, name in listed}
+
+
+def _extract(source: str, kind: str) -> tuple[Array, list[Any]]:
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    # In version 2 each element has its own group, which gmsh would extend to its whole entity.
+    gmsh.option.setNumber("Mesh.SwitchElementTags", kind == "2")
+    gmsh.open(source)
+    if kind == "geo":
+        gmsh.model.mesh.generate(gmsh.model.getDimension())
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    blocks = []
+    for dimension, entity in gmsh.model.getEntities():
+        numbers = [entity] if kind == "2" else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+        groups = [
+            (abs(int(tag)), gmsh.model.getPhysicalName(dimension, tag) if kind == "geo" else "")
+            for tag in numbers
+            if tag
+        ]
+        types, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
+        for each, listed in zip(types, nodes, strict=True):
+            *_, count, _, corners = gmsh.model.mesh.getElementProperties(each)
+            indices = order[np.searchsorted(tags, listed, sorter=order)]
+            blocks.append((dimension, corners, indices.reshape(-1, count), groups))
+    return coordinates.reshape(-1, 3), blocks
+
+
+if __name__ == "__main__":
+    extracted = pickle.dumps(_extract(*sys.argv[1:3]))
+    Path(sys.argv[3]).write_bytes(extracted)

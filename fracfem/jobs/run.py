@@ -1,0 +1,100 @@
+"""A case or a sweep, solved into a folder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fracfem.errors import InputError, SolverError
+from fracfem.fem.domain import as_domain
+from fracfem.files import plots
+from fracfem.files.cases import CaseReader, blaming, read_document
+from fracfem.files.document import Document
+from fracfem.files.folder import Folder
+from fracfem.jobs.report import Report
+from fracfem.jobs.single import FILES, Job
+from fracfem.parallel import on_root
+from fracfem.solve.case import Case
+from fracfem.solve.state import State
+
+CHECKPOINT_SECONDS = 180.0
+
+
+def run(case: Case, out: str | PathLike[str], *, overwrite: bool = False, resume: bool = False) -> list[State]:
+    """Solve a case and write the files of `fracfem run`, with checkpoints. Collective.
+
+    Returns the states at the output times.
+    """
+    folder = Folder(Path(out))
+    _check_folder(as_domain(case.mesh).mesh.comm, folder, overwrite, resume)
+    return Job(case, None, folder).run(overwrite, resume, CHECKPOINT_SECONDS, Report())
+
+
+def run_file(
+    file: Path, changes: Mapping[str, Any], out: Path, overwrite: bool, resume: bool, interval: float, report: Report
+) -> None:
+    """What `fracfem run` does. Collective."""
+    comm, folder = MPI.COMM_WORLD, Folder(out)
+    reader = CaseReader(comm)
+    with blaming(file):
+        document = read_document(file, changes, comm)
+        runs = document.sweep()
+        case = None if runs else reader.case(document)
+        _check_folder(comm, folder, overwrite, resume)
+        if case is None:
+            _sweep(reader, document, runs, folder, overwrite, resume, interval, report)
+        else:
+            Job(case, document, folder).run(overwrite, resume, interval, report)
+
+
+def _check_folder(comm: MPI.Comm, folder: Folder, overwrite: bool, resume: bool) -> None:
+    if overwrite and resume:
+        raise InputError("--overwrite starts anew and --resume goes on; choose one")
+    on_root(comm, lambda: folder.check((), overwrite or resume))
+    if resume and not on_root(comm, folder.listed):
+        raise InputError(f"{folder.path} holds no run and no checkpoint; check --out, or leave out --resume")
+
+
+def _sweep(
+    reader: CaseReader,
+    document: Document,
+    runs: dict[str, Document],
+    folder: Folder,
+    overwrite: bool,
+    resume: bool,
+    interval: float,
+    report: Report,
+) -> None:
+    comm, own = reader.comm, ["case.toml", "sweep.csv", "density.png"]
+    for label, each in runs.items():  # all are checked before any is solved
+        with blaming(label):
+            Job(reader.case(each), each, Folder(folder.path / label)).close()
+            on_root(comm, lambda: Folder(folder.path / label).check(FILES, overwrite or resume))  # noqa: B023
+    keep = [name for name in on_root(comm, folder.listed) if name not in own] if resume else []
+    if not set(keep).isdisjoint(FILES):
+        raise InputError(f"{folder.path} holds a single run, not a sweep; choose another folder with --out")
+    on_root(comm, lambda: folder.claim([*own, *runs], overwrite or resume, keep))
+    on_root(comm, lambda: folder.write_text("case.toml", document.text(folder.path)))
+    names, pictures, shown = list(document.tables["sweep"]), [], plots.some(runs, 10)
+    rows: list[list[Any]] = []
+    for label, each in runs.items():
+        job = Job(reader.case(each), each, Folder(folder.path / label))
+        try:
+            last = job.run(overwrite, resume, interval, report, label)[-1]
+        except SolverError as fault:
+            raise SolverError(f"{label}: {fault}") from None
+        header = [] if rows else [[*names, *job.results.headers["series.csv"][1:]]]
+        rows = [*header, [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]]]
+        on_root(comm, lambda: folder.append_rows("sweep.csv", rows))  # noqa: B023
+        if label in shown:
+            pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))
+
+    def draw() -> None:
+        with folder.replacing("density.png") as file:
+            plots.save(plots.densities(pictures), file)
+
+    on_root(comm, draw)

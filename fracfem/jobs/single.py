@@ -1,0 +1,169 @@
+"""One case, solved into one folder."""
+
+from __future__ import annotations
+
+from contextlib import closing, suppress
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from fracfem.errors import FracfemError, InputError, SolverError
+from fracfem.files import checkpoint, plots
+from fracfem.files.document import Document
+from fracfem.files.fingerprint import fingerprint
+from fracfem.files.folder import Folder
+from fracfem.files.results import NAMES, Results
+from fracfem.jobs.report import Report
+from fracfem.jobs.signals import Interrupted, noting_signals
+from fracfem.parallel import largest, on_root
+from fracfem.solve.case import Case, solver_for
+from fracfem.solve.state import State
+from fracfem.solve.transient import Run
+
+FILES = (*NAMES, checkpoint.NAME)
+
+
+class Job:
+    """Construction refuses all bad input, and writes nothing. Collective throughout."""
+
+    def __init__(self, case: Case, document: Document | None, folder: Folder) -> None:
+        self._started = perf_counter()
+        self._case, self._document, self._folder = case, document, folder
+        self.solver = solver_for(case)
+        self._comm = self.solver.sites.comm
+        try:
+            self.results = Results(folder, case, self.solver.sites)
+        except Exception:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Free the solver."""
+        self.solver.space.close()
+
+    def run(self, overwrite: bool, resume: bool, interval: float, report: Report, label: str = "") -> list[State]:
+        """Solve and write. After a failure the results so far are kept."""
+        solver, results = self.solver, self.results
+        with closing(self), noting_signals(isinstance(solver, Run)) as signals:
+            self._prepare(overwrite, resume, report)
+            try:
+                results.start()
+                if isinstance(solver, Run):
+                    self._march(solver, signals, interval, report, label)
+                else:
+                    results.add(solver.solve(), output=True)
+            except (FracfemError, Interrupted) as fault:
+                with suppress(SolverError):
+                    self._finish(str(fault))
+                raise
+            self._finish("done")
+        return results.record.frames
+
+    def picture(self, states: dict[str, State]) -> plots.Picture:
+        """These densities, on rank 0."""
+        results, order = self.results, self.results.order
+        values = {label: order.gather(state._unknowns[0]) for label, state in states.items()}
+        if "profile.csv" in results.headers:
+            along = {label: each[results.along] for label, each in values.items()}
+            return plots.Picture(results.x[:, None], np.empty((0, 2)), along)
+        return plots.Picture(order.coordinates(), order.cells(), values)
+
+    def _prepare(self, overwrite: bool, resume: bool, report: Report) -> None:
+        solver, folder, comm = self.solver, self._folder, self._comm
+        text = self._document and self._document.text(folder.path)
+        saved = resume and on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
+        if isinstance(solver, Run):
+            self._physics = fingerprint(self._case, solver.sites, self.results.order)
+        if saved and isinstance(solver, Run):
+            checkpoint.restore(solver, self.results, self._physics)
+            self._check_outputs(solver)
+            report.note(f"going on from t = {solver.stepper.now.t:.6g}")
+        elif resume:
+            on_root(comm, lambda: _check_restart(folder, text))
+        keep = [checkpoint.NAME] if saved else []
+        on_root(comm, lambda: folder.claim(FILES, overwrite or resume, keep))
+        if text:
+            on_root(comm, lambda: folder.write_text("case.toml", text))
+
+    def _check_outputs(self, run: Run) -> None:
+        t, written = run.stepper.now.t, {state.t for state in self.results.record.frames}
+        missed = [each for each in run.schedule.times if each < t and each not in written]
+        if missed and self._case.times is not None:
+            raise InputError(
+                f"output.times holds {missed[0]:g}, which the checkpoint at t = {t:g} has passed; "
+                "remove it, or start anew in another folder"
+            )
+        if t in run.schedule.times and t not in written:
+            self.results.record.frames.append(run.state())
+
+    def _march(self, run: Run, signals: list[int], interval: float, report: Report, label: str) -> None:
+        results, outputs, saved = self.results, set(run.schedule.times), perf_counter()
+        for state in run.states(every_step=True):
+            results.add(state, state.t in outputs)
+            report.progress(label, run.share, f"t = {state.t:.4g}, step {run.stepper.steps}")
+            wishes = [results.due, perf_counter() - saved > interval, max(signals, default=0)]
+            flush, save, number = largest(self._comm, wishes)
+            if number and state.t < run.schedule.end:
+                raise Interrupted(f"stopped at t = {state.t:.6g}; go on from there with --resume", int(number))
+            if flush:
+                results.flush()
+            if save:
+                self._save(run)
+                saved = perf_counter()
+
+    def _save(self, run: Run) -> None:
+        record = self.results.record
+        if run.stepper.now.t > 0 and record.series and record.series[-1][0] == run.stepper.now.t:
+            checkpoint.save(run, self.results, self._physics)
+
+    def _finish(self, status: str) -> None:
+        solver, results = self.solver, self.results
+        try:
+            if isinstance(solver, Run):
+                self._save(solver)
+        finally:
+            results.close()
+        if results.record.frames:
+            self._draw()
+        summary = {"status": status, **self._figures(), "wall_seconds": perf_counter() - self._started}
+        on_root(self._comm, lambda: self._folder.write_json("summary.json", summary))
+
+    def _draw(self) -> None:
+        solver, record = self.solver, self.results.record
+        timed = isinstance(solver, Run)
+        states = {f"t = {each.t:.6g}" if timed else "at rest": each for each in record.frames}
+        picture = self.picture(plots.some(states, 10))
+        series = np.array(record.series)[:, [0, 2, 3]] if timed else None
+
+        def draw() -> None:
+            figure = plots.densities([picture], series, isinstance(solver, Run) and solver.long)
+            with self._folder.replacing("density.png") as file:
+                plots.save(figure, file)
+
+        on_root(self._comm, draw)
+
+    def _figures(self) -> dict[str, Any]:
+        solver = self.solver
+        stepper = solver.stepper if isinstance(solver, Run) else None
+        return {
+            "scheme": stepper.schedule.scheme if stepper else "stationary",
+            "steps": stepper.steps if stepper else 0,
+            "rejected_steps": stepper.rejected if stepper else 0,
+            "newton_iterations": solver.space.newton.iterations,
+            "unknowns": solver.sites.nodes.index_map.size_global * solver.space.physics.fields,
+            "modes": stepper.memory.most if stepper else 0,
+            "ranks": self._comm.size,
+            "mass_error": float(solver.mass_error),
+            "solve_seconds": solver.seconds,
+        }
+
+
+def _check_restart(folder: Folder, text: str | None) -> None:
+    """A run that ended before its first checkpoint starts again, unless that would lose results."""
+    earlier = folder.path / "case.toml"
+    if (folder.path / "summary.json").exists() and not (earlier.exists() and earlier.read_text(encoding="utf-8") == text):
+        raise InputError(
+            f"{folder.path} holds the results of another case, and no checkpoint; choose another "
+            "folder with --out, or replace them with --overwrite"
+        )
