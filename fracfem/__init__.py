@@ -30,6 +30,13 @@ if TYPE_CHECKING:
     from fracfem.solve.rest import stationary
     from fracfem.solve.state import State
     from fracfem.solve.transient import evolve
+    from fracfem.study.converge import Convergence, converge
+    from fracfem.study.fit import Fit
+    from fracfem.jobs.fit import fit
+    from fracfem.jobs.frap import frap
+    from fracfem.walk.walk import Walk, random_walk
+
+__all__ = ["AccuracyWarning", "FracfemError", "InputError", "SolverError", "__version__", "Domain", "disk", "read_case", "read_mesh", "read_values", "run", "coefficient", "WaitingLaw", "Exponential", "Gamma", "MittagLeffler", "MixedExponential", "Pareto", "PowerLaw", "Boundary", "Chemical", "Model", "PointRelease", "Case", "stationary", "State", "evolve", "Convergence", "converge", "Fit", "fit", "frap", "Walk", "random_walk"]
 
 _HOMES = {
     "fem.domain": "Domain",
@@ -51,6 +58,11 @@ _HOMES = {
     "solve.rest": "stationary",
     "solve.state": "State",
     "solve.transient": "evolve",
+    "study.converge": "Convergence converge",
+    "study.fit": "Fit",
+    "jobs.fit": "fit",
+    "jobs.frap": "frap",
+    "walk.walk": "Walk random_walk",
 }
 
 

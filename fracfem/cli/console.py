@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
@@ -13,8 +15,17 @@ from typing import Any
 from fracfem.errors import AccuracyWarning, FracfemError, InputError
 from fracfem.jobs.report import Report
 from fracfem.jobs.signals import Interrupted
+from fracfem.runtime import prepare
 
 _RANK = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def start() -> None:
+    """Start MPI and DOLFINx, and take back the signals that PETSc answers with a page of text."""
+    prepare()
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def _world() -> Any:

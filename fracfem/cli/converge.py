@@ -1,1 +1,44 @@
-def converge() -> None: ...
+"""`fracfem converge`."""
+
+import math
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from fracfem.cli.console import Console, say, start
+from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
+
+
+def converge(
+    case: CaseFile,
+    /,
+    *,
+    within: Annotated[Literal["space", "time"], Parameter(name="--in")],
+    levels: int = 4,
+    exact: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Refine the mesh or the steps of a case, and observe how its error falls.
+
+    Args:
+        within: What to refine. Each level halves every edge, or every step.
+        levels: How many solves to compare. The case as it stands is the coarsest.
+        exact: The true density, as a formula. Without it, levels are compared with each other.
+    """
+    start()
+    from fracfem.jobs.converge import converge_file
+
+    folder = folder_for(case, out, f"{within}-results")
+    with Console() as console:
+        study = converge_file(case, changes_from(changes), within, levels, exact, folder, overwrite, console)
+    say(f"{'level':>5} {'cells':>10} {'steps':>7} {'error':>10} {'order':>6}")
+    for level, (cells, steps, error, order) in enumerate(zip(study.cells, study.steps, study.errors, study.orders, strict=True)):
+        say(f"{level:5} {cells:10} {steps:7} {error:10.3e} {'' if math.isnan(order) else f'{order:6.2f}'}".rstrip())
+    how = "is estimated at" if exact is None else "is"
+    other = f"; that in {'time' if within == 'space' else 'space'} is about {study.other_error:.2g}" if study.steps[0] else ""
+    say(f"The finest level's error in {within} {how} {study.errors[-1]:.2g} (relative, in L²){other}.")
+    for remark in study.remarks:
+        say(f"warning: {remark}")
+    say(f"The results are in {folder}")

@@ -1,1 +1,54 @@
-def fit() -> None: ...
+"""`fracfem fit`."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+from fracfem.cli.console import Console, say, start
+from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
+from fracfem.errors import SolverError
+
+
+def fit(
+    case: CaseFile,
+    data: Path,
+    /,
+    *,
+    vary: str,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit parameters of a case to measurements, with error bars.
+
+    Args:
+        data: A table with the columns t,x[,y],rho, or t with avg_NAME, mass or variance. A column
+            sigma weights the rows.
+        vary: The parameters to fit, as in mu,D. They start from their values in the case.
+    """
+    start()
+    from fracfem.jobs.fit import fit_file
+
+    folder, names = folder_for(case, out, "fit-results"), vary.replace(",", " ").split()
+    with Console() as console:
+        result = fit_file(case, changes_from(changes), data, names, folder, overwrite, console)
+    show(result)
+    conclude(folder, result)
+
+
+def show(result: Any) -> None:
+    """Print a `Fit`."""
+    for name, value in result.values.items():
+        say(f"  {name} = {value:.6g} ± {result.stderr[name]:.2g}")
+    for (i, one), (j, other) in itertools.combinations(enumerate(result.values), 2):
+        say(f"  correlation of {one} and {other}: {result.correlation[i, j]:+.3f}")
+    say(f"  rms {result.rms:.4g}, after {result.solves} solves")
+    for remark in result.remarks:
+        say(f"  warning: {remark}")
+
+
+def conclude(folder: Path, *results: Any) -> None:
+    """Say where the files are, and fail if a fit did not converge."""
+    say(f"The results are in {folder}, and the picture is {folder / 'fit.png'}")
+    if not all(each.converged for each in results):
+        raise SolverError(f"the fit did not converge; to go on from its last values, fit {folder / 'case.toml'}")

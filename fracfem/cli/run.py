@@ -1,8 +1,7 @@
 """`fracfem run`."""
 
-from fracfem.cli.console import Console, say
+from fracfem.cli.console import Console, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
-from fracfem.runtime import prepare
 
 
 def run(
@@ -21,7 +20,7 @@ def run(
         resume: Go on from the checkpoint in the folder, on any number of ranks, to a later end too.
         checkpoint_every: Seconds of wall time between checkpoints.
     """
-    prepare()
+    start()
     from fracfem.jobs.run import run_file
 
     folder = folder_for(case, out, "results")

@@ -1,1 +1,41 @@
-def walk() -> None: ...
+"""`fracfem walk`."""
+
+from fracfem.cli.console import Console, say, start
+from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
+
+
+def walk(
+    case: CaseFile,
+    /,
+    *,
+    particles: float | None = None,
+    seed: int = 0,
+    mean_field: bool = False,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a case as the random walk that its equation stands for, and compare.
+
+    Args:
+        particles: How many particles walk. If they interact, so many walk in each of 8 replicas.
+        seed: The same seed gives the same walk, on any number of ranks.
+        mean_field: Solve the lattice's master equation, in place of walking particles.
+    """
+    start()
+    import numpy as np
+
+    from fracfem.jobs.walk import walk_file
+
+    folder = folder_for(case, out, "walk-results")
+    with Console() as console:
+        found, states = walk_file(case, changes_from(changes), particles, seed, mean_field, folder, overwrite, console)  # type: ignore[arg-type]
+    points = found.x[:: max(len(found.x) // 200, 1)]
+    values, errors = (each[-1] for each in found.probe(points))
+    gap = values - states[-1].probe(points)
+    if mean_field:
+        say(f"At the end the lattice and the finite elements differ by up to {np.abs(gap).max():.2g}.")
+    else:
+        spread = np.sqrt(np.mean((gap / np.maximum(errors, 1e-300)) ** 2))
+        say(f"{found.jumps:,} jumps. At the end the walk and the finite elements differ by {spread:.2f} standard errors (rms); about 1 is agreement.")
+    say(f"The results are in {folder}, and the picture is {folder / 'walk.png'}")

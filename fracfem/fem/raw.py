@@ -50,7 +50,7 @@ def geometry_element(shape: str, degree: int, dimension: int | None = None) -> A
 def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
     """Refuse a mesh that the machines cannot hold. Collective."""
     hosts = len(set(comm.allgather(MPI.Get_processor_name())))
-    need, have = nodes * BYTES_PER_NODE[dimension], hosts * on_root(comm, _memory)
+    need, have = nodes * BYTES_PER_NODE[dimension], hosts * on_root(comm, host_memory)
     if need > have:
         raise InputError(
             f"a mesh of {nodes:.3g} nodes needs about {need / 1e9:.3g} GB of memory, and there "
@@ -58,7 +58,8 @@ def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
         )
 
 
-def _memory() -> int:
+def host_memory() -> int:
+    """The bytes that this machine, or its container, has."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     try:
         return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))

@@ -39,7 +39,7 @@ def refined(domain: Domain) -> Domain:
     return distribute(mesh.comm, fine, type(domain))
 
 
-def _children(shape: str) -> Array:
+def children(shape: str) -> Array:
     """The corners of each child in the reference cell."""
     corners = basix.geometry(basix.CellType[shape])
     if shape in _SIMPLEX_CHILDREN:
@@ -48,20 +48,21 @@ def _children(shape: str) -> Array:
     return np.array([(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])])
 
 
-def _basis(shape: str, degree: int, points: Array) -> Array:
+def basis(shape: str, degree: int, points: Array) -> Array:
+    """The weight of each node of a cell, a row for each reference point."""
     return geometry_element(shape, degree).tabulate(0, np.ascontiguousarray(points))[0]
 
 
 def _keys(shape: str, corners: Array, points: Array) -> Array:
     """A number for each reference point in each cell, which neighbours agree on."""
-    weights = np.rint(WHOLE * _basis(shape, 1, points)).astype(np.uint64)
+    weights = np.rint(WHOLE * basis(shape, 1, points)).astype(np.uint64)
     return scrambled(corners[:, : weights.shape[1]]) @ weights.T
 
 
 def _split(raw: RawMesh) -> RawMesh:
     own = geometry_element(raw.shape, raw.degree).basix_element.points
-    children = _children(raw.shape)
-    points = np.concatenate([_basis(raw.shape, 1, own) @ child for child in children])
+    parts = children(raw.shape)
+    points = np.concatenate([basis(raw.shape, 1, own) @ child for child in parts])
     old = _keys(raw.shape, raw.cells, own).ravel()
     new = _keys(raw.shape, raw.cells, points).ravel()
     keys, first, which = np.unique(np.concatenate([old, new]), return_index=True, return_inverse=True)
@@ -70,13 +71,13 @@ def _split(raw: RawMesh) -> RawMesh:
     names[~added] = raw.cells.ravel()[first[~added]]
     names[added] = len(raw.x) + np.arange(added.sum())
     cell, point = np.divmod(first[added] - len(old), len(points))
-    x = np.einsum("nk,nkd->nd", _basis(raw.shape, raw.degree, points)[point], raw.x[raw.cells[cell]])
-    count = len(children)
+    x = np.einsum("nk,nkd->nd", basis(raw.shape, raw.degree, points)[point], raw.x[raw.cells[cell]])
+    count = len(parts)
     regions = {name: (each[:, None] * count + np.arange(count)).ravel() for name, each in raw.regions.items()}
     boundaries = dict(raw.boundaries)
     if facet := _FACET.get(raw.shape):
         for name, corners in raw.boundaries.items():
-            found = np.searchsorted(keys, _keys(facet, corners, np.concatenate(_children(facet))))
+            found = np.searchsorted(keys, _keys(facet, corners, np.concatenate(children(facet))))
             boundaries[name] = names[found].reshape(-1, corners.shape[1])
     cells = names[which[len(old) :]].reshape(-1, raw.cells.shape[1])
     return RawMesh(raw.shape, raw.degree, np.concatenate([raw.x, x]), cells, regions, boundaries)

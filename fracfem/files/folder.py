@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fracfem.errors import InputError, SolverError
+from fracfem.version import __version__
 
 LISTING = ".fracfem"
 PARTIAL = ".partial"
@@ -99,9 +100,14 @@ class Folder:
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write a JSON file with its versions."""
-        from fracfem.version import __version__
-
         self.write_text(name, json.dumps({"format": FORMAT, "version": __version__, **content}, indent=2) + "\n")
+
+    def write_figure(self, name: str, figure: Any) -> None:
+        """Write a matplotlib figure as a PNG."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        with self.replacing(name) as file:
+            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
 
     def append_rows(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         """Add rows to a CSV file, with every digit."""

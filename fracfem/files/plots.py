@@ -40,13 +40,6 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, list[Any]]:
     return figure, list(panels.flat)
 
 
-def save(figure: Any, file: Any) -> None:
-    """Write a PNG."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
-
-
 def literal(text: str) -> str:
     """A user's name, kept from being read as mathematics."""
     return text.replace("$", r"\$")

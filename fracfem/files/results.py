@@ -26,6 +26,21 @@ from fracfem.solve.state import State
 NAMES = ("case.toml", "probes.csv", "series.csv", "profile.csv", "ages.csv", "density.bp", "density.png", "summary.json")
 
 
+def headers(case: Case, dimension: int) -> dict[str, list[str]]:
+    """The CSV files of a case, and their columns."""
+    axes, fields = AXES[:dimension], ["rho", "c"][: 1 + bool(case.model.chemical)]
+    averages = [f"avg_{name}" for name in case.averages]
+    found = {
+        "probes.csv": ["t", *axes, *fields],
+        "series.csv": ["t", "mass", "min", "max", *(f"mean_{a}" for a in axes), "variance", *averages],
+    }
+    if len(case.ages):
+        found["ages.csv"] = ["t", *axes, "age", "xi", "older"]
+    if dimension == 1:
+        found["profile.csv"] = ["t", "x", *fields]
+    return found
+
+
 @dataclass
 class Record:
     """All that the files show, so that a resumed run can write them again."""
@@ -49,18 +64,10 @@ class Results:
             self._averaging = np.reshape([sites.averaging(name) for name in case.averages], (len(case.averages), sites.size))
         except InputError as fault:
             raise InputError(f"output.averages: {fault}") from None
-        axes, fields = AXES[: sites.places.x.shape[1]], ["rho", "c"][: 1 + bool(case.model.chemical)]
-        averages = [f"avg_{name}" for name in case.averages]
-        self.headers = {
-            "probes.csv": ["t", *axes, *fields],
-            "series.csv": ["t", "mass", "min", "max", *(f"mean_{a}" for a in axes), "variance", *averages],
-        }
-        if self._ages:
-            self.headers["ages.csv"] = ["t", *axes, "age", "xi", "older"]
-        if len(axes) == 1:
-            self.headers["profile.csv"] = ["t", "x", *fields]
+        self.headers = headers(case, sites.places.x.shape[1])
+        if "profile.csv" in self.headers:
             self.x, self.along = self._line()
-        self._fields = FieldWriter(folder, sites, len(fields))
+        self._fields = FieldWriter(folder, sites, 1 + bool(case.model.chemical))
         self._flushed, self._flush_time = 0, -math.inf
 
     def start(self) -> None:

@@ -92,9 +92,4 @@ def _sweep(
         on_root(comm, lambda: folder.append_rows("sweep.csv", rows))  # noqa: B023
         if label in shown:
             pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))
-
-    def draw() -> None:
-        with folder.replacing("density.png") as file:
-            plots.save(plots.densities(pictures), file)
-
-    on_root(comm, draw)
+    on_root(comm, lambda: folder.write_figure("density.png", plots.densities(pictures)))

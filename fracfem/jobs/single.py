@@ -136,12 +136,8 @@ class Job:
         picture = self.picture(plots.some(states, 10))
         series = np.array(record.series)[:, [0, 2, 3]] if timed else None
 
-        def draw() -> None:
-            figure = plots.densities([picture], series, isinstance(solver, Run) and solver.long)
-            with self._folder.replacing("density.png") as file:
-                plots.save(figure, file)
-
-        on_root(self._comm, draw)
+        long = isinstance(solver, Run) and solver.long
+        on_root(self._comm, lambda: self._folder.write_figure("density.png", plots.densities([picture], series, long)))
 
     def _figures(self) -> dict[str, Any]:
         solver = self.solver

@@ -108,11 +108,14 @@ class Memory:
                 self.state[row] = self.state[LUMP] if slow else self.escape / (rate + self.rate)
         self.rows = np.array([LUMP, *(kept[rung] for rung in range(first, stop))])
         self.span, self.most = (first, stop), max(self.most, len(self.rows))
-        self._frequency = self.law._rung((stop - 1) * self.spacing)[0] * self.tolerance**0.8
+        # A spectrum that ends may lie wholly below 1/horizon. Far above it only rounding is left.
+        top = self.law._rung((stop - 1) * self.spacing)[0]
+        high = np.minimum(1 / horizon, top * self.tolerance**-0.85)
+        self._frequency = np.maximum(top * self.tolerance**0.8, high)
         self._instant = None
         if horizon != self.horizon:
             self.horizon = horizon
-            low, high = 0.25 / horizon, 1 / horizon
+            low = high / 4
             excess = self._unaccounted(low, self.rows[1:]) - self._unaccounted(high, self.rows[1:])
             self.weights[LUMP] = np.maximum(excess / (1 / low - 1 / high), 0.0)
 

@@ -14,11 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem.model.dual import Array, value_of
-from fracfem.model.model import coefficients
+from fracfem.model.forecast import Forecast
 from fracfem.model.physics import Physics, Terms
-from fracfem.model.pulses import Lookout
-from fracfem.parallel import largest, on_root
+from fracfem.parallel import largest
 from fracfem.solve.schedule import Schedule
 from fracfem.solve.step import Attempt, Moment, Step
 
@@ -55,9 +53,7 @@ class Adaptive:
         self._delicate = physics.driven or physics.amplifying
         self._watch_memory = self._delicate or not set(stops) <= set(schedule.times)
         self._fastest = fastest
-        self._lookout, self._onset = None, 0.0
-        if physics.driven:
-            self._lookout, self._onset = _lookouts(physics, start, schedule.end)
+        self._forecast = Forecast(physics, start, schedule.end)
         self.course = Course()
         self._jumps = self._rejected = False
 
@@ -70,8 +66,8 @@ class Adaptive:
         """The step from t."""
         course, schedule = self.course, self._schedule
         target = self._stops[bisect.bisect_right(self._stops, t)]
-        if t < self._onset:  # nothing is there yet
-            target = min(target, self._onset)
+        if t < self._forecast.onset:  # nothing is there yet
+            target = min(target, self._forecast.onset)
             stop = min(target, t + schedule.max_step)
             self._jumps = True
             return Step(stop, stop, "l1")
@@ -99,10 +95,11 @@ class Adaptive:
             size = dt * (min(1.0, 100 * self._schedule.rtol) if self._l1 and course.taken == 0 else 1.0)
         else:
             ratio, contrast = self._ratio(attempt, dt, step.stop - course.origin, mean)
-            factor = 0.9 * max(ratio, 1e-30) ** (-1 / 1.5 if self._l1 else -1 / 4)
+            # L1's estimate also reacts to a change of step, so its steps change gently.
+            factor = max(ratio, 1e-30) ** (-1 / 4) * (1 + dt / (step.stop - course.origin) if self._l1 else 0.9)
             fresh = course.origin > 0 and now.t - course.origin < 1e3 * self.floor(now.t)
-            if ratio > 1 and not fresh:
-                self.shrink(dt, max(factor, 0.1))
+            if ratio > (2 if self._l1 else 1) and not fresh:
+                self.shrink(dt, max(1 / ratio if self._l1 else factor, 0.1))
                 return False
             size = dt * min(factor, 1.0 if self._rejected else GROWTH)
             if factor > 1 and dt < course.size:  # it was cut short, which says nothing against more
@@ -134,9 +131,12 @@ class Adaptive:
             error = max(error, errors[0].sum() / (contrast + 1e-6 * scales[0]))
         early = (1e3 if self._delicate else 3.0) * age / course.span
         allowed = rtol / min(early, 1.0) ** 0.6
-        if self._l1:  # its errors add up over each e-fold of time, or each period of the forcing
-            allowed = max(2 * allowed * dt / age, (3 * rtol) ** 2 if self._physics.driven else 0.0)
-        return error / allowed, contrast
+        if not self._l1:  # the estimate is that of a method of lower order
+            return error / (8 * allowed), contrast
+        # L1's errors add up over each e-fold of time, or over each period of a forcing.
+        distant = not self._delicate and course.landmark - course.origin > 100 * age
+        allowed *= (6 if distant else 2) * dt / age
+        return error / max(allowed, (5 * rtol) ** 2 if self._physics.driven else 0.0), contrast
 
     def _longest(self, t: float) -> float:
         """The memory can go wrong unseen while the density rests, and tell later."""
@@ -148,43 +148,5 @@ class Adaptive:
         return age * ((5 * allowed) ** (2 / 3) if self._l1 else (200 * allowed) ** (1 / 4))
 
     def _reach(self, t: float, stop: float) -> tuple[float, bool]:
-        if not self._physics.driven:
-            return stop, False
-        reach, jumps = on_root(self._comm, lambda: self._lookout.reach(t, stop))  # type: ignore[union-attr]
+        reach, jumps = self._forecast.reach(t, stop)
         return (reach, jumps) if jumps else (max(reach, min(stop, t + self.floor(t))), False)
-
-
-def _lookouts(physics: Physics, start: Terms, end: float) -> tuple[Lookout | None, float]:
-    """The lookout, on rank 0; and the time until which an empty domain stays empty."""
-    comm, places = physics.places.comm, physics.places
-    columns = places.coordinates | {
-        name: np.broadcast_to(value_of(start.known.get(name, 0.0)), len(places))
-        for name in ("rho", "S", "c")
-    }
-    parts = comm.gather(np.array(list(columns.values())))
-    empty = not largest(comm, np.max(value_of(start.rho), initial=0.0))
-    made: list[Lookout] = []
-
-    def build() -> float:
-        assert parts is not None
-        sample = dict(zip(columns, _sample(np.concatenate(parts, axis=1), places.x.shape[1]), strict=True))
-        listed = [(key, value) for key, value, _ in coefficients(physics.model)]
-        made.append(Lookout(listed, sample, end))
-        feeds = [each for each in listed if each[0].endswith((".source", ".influx", ".density"))]
-        steady = [key for key, _ in feeds if not physics.uses(key, "t")]
-        if not empty or physics.fields == 2 or steady != ["model.source"][: physics.source.constant == 0]:
-            return 0.0
-        return Lookout(feeds, sample, end).onset()
-
-    onset = on_root(comm, build)
-    return (made[0] if made else None), onset
-
-
-def _sample(columns: Array, dimension: int) -> Array:
-    """Some of the sites, the same on any number of ranks, with some variety in ρ and c."""
-    order = np.lexsort(columns[:dimension][::-1])
-    spread = np.sort(np.r_[0.0, np.arange(1, 63) * 0.6180339887498949 % 1, 1.0])
-    sample = columns[:, order[np.rint(spread * (len(order) - 1)).astype(int)]]
-    for row in (dimension, dimension + 2):
-        sample[row, ::2] = 0.5 * np.abs(columns[row]).max() or 0.5
-    return sample

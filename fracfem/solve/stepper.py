@@ -41,7 +41,8 @@ class Stepper:
         self._comm = physics.places.comm
         self.now = Moment(0.0, unknowns, np.zeros_like(unknowns), math.inf)
         self.steps = self.rejected = 0
-        self.history: list[Step] = []
+        self.history: list[Step] | None = None
+        """Set it to a list to have the steps noted."""
         start = plain_terms(physics, 0.0, unknowns)
         with together(self._comm):
             physics.foresee(schedule.end * np.linspace(0, 1, 34)[1:])
@@ -74,8 +75,9 @@ class Stepper:
         return self._force(step)
 
     def _force(self, step: Step) -> Attempt:
+        slack = 10 * self.schedule.rtol if isinstance(self.planner, Replay) else 1e-7
         try:
-            attempt, sums = self._attempt(step, judged=False, slack=1e-7)
+            attempt, sums = self._attempt(step, judged=False, slack=slack)
         except NoConvergence as fault:
             if step.scheme != "l1":  # which always has a solution within the bounds
                 self.rejected += 1
@@ -146,7 +148,7 @@ class Stepper:
         change = attempt.unknowns - self.now.unknowns
         self.now = Moment(step.label, attempt.unknowns, change, step.stop - self.now.t)
         self.steps += 1
-        if isinstance(self.planner, Adaptive):
+        if self.history is not None:
             self.history.append(step)
         return attempt
 

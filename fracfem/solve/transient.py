@@ -92,7 +92,9 @@ class Run:
     ) -> None:
         self.sites, self.schedule = sites, schedule
         self.census = Census(schedule.times, moments("output.ages", ages), sites.size)
-        self.space = MeshSpace(model, sites, schedule.newton_tolerance)
+        # Steps are replayed in order to take differences, which Newton's error would blur.
+        tolerance = schedule.newton_tolerance if replay is None else min(schedule.newton_tolerance, 1e-11)
+        self.space = MeshSpace(model, sites, tolerance)
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
             self.stepper = Stepper(self.space, unknowns, schedule, self.census.stops, age, replay)

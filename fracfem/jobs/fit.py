@@ -1,0 +1,130 @@
+"""Fits of case files and of cases made in Python, and their files."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.errors import AccuracyWarning, InputError, unknown
+from fracfem.files import charts
+from fracfem.files.cases import CaseReader, blaming, read_document
+from fracfem.files.document import Document
+from fracfem.files.folder import Folder
+from fracfem.files.tables import read_table
+from fracfem.jobs.report import Report
+from fracfem.model.parser import plain
+from fracfem.parallel import on_root
+from fracfem.solve.case import Case
+from fracfem.study.data import COLUMNS, Data
+from fracfem.study.fit import Fit, least_squares_fit
+
+FILES = ("case.toml", "fit.json", "fit.png")
+
+
+def fit(
+    case: str | PathLike[str] | Callable[..., Case],
+    data: str | PathLike[str] | Mapping[str, Any],
+    vary: Sequence[str] | Mapping[str, float],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Fit:
+    """Fit parameters to measurements by least squares. It warns if it does not converge. Collective.
+
+    Args:
+        case: A case file; or a function that takes the parameters by name and returns a `Case`,
+            always on the same mesh.
+        data: A table, or its columns by name. They are named as in the result files.
+        vary: The parameters with their starting values. For a case file their names will do.
+        comm: The ranks that read the files.
+    """
+    measured = Data.of(data) if isinstance(data, Mapping) else read_data(Path(data), comm)
+    if not callable(case):
+        with blaming(case):
+            document = read_document(case, vary if isinstance(vary, Mapping) else {}, comm)
+            result = fit_document(CaseReader(comm), document, measured, [vary] if isinstance(vary, str) else list(vary), Report())
+    elif isinstance(vary, Mapping):
+        result = least_squares_fit(case, {name: float(v) for name, v in vary.items()}, measured, lambda *_: None)
+    else:
+        raise InputError('vary must give the starting values, as in {"mu": 0.5, "D": 1.0}')
+    if not result.converged:
+        warnings.warn(result.remarks[0], AccuracyWarning, stacklevel=2)
+    return result
+
+
+def fit_file(
+    file: Path, changes: Mapping[str, Any], data: Path, names: Sequence[str], out: Path, overwrite: bool, report: Report
+) -> Fit:
+    """What `fracfem fit` does. Collective."""
+    comm, folder = MPI.COMM_WORLD, Folder(out)
+    on_root(comm, lambda: folder.check(FILES, overwrite))
+    measured = read_data(data, comm)
+    with blaming(file):
+        document = read_document(file, changes, comm)
+        result = fit_document(CaseReader(comm), document, measured, names, report)
+
+    def write() -> None:
+        folder.claim(FILES, overwrite)
+        folder.write_text("case.toml", document.changed(result.values).text(out))
+        folder.write_json("fit.json", as_json(result))
+        folder.write_figure("fit.png", charts.fits({"fit": result}))
+
+    on_root(comm, write)
+    return result
+
+
+def read_data(path: Path, comm: MPI.Comm) -> Data:
+    """Measurements from a table. Collective."""
+
+    def read() -> Data:
+        table = read_table(path, [*COLUMNS, "time"])
+        if table.names is None:
+            raise InputError(f"{path} has no header; name its columns, as in t,x,rho or t,avg_spot")
+        named = [(name, values) for name, values in zip(table.names, table.values.T, strict=True) if name]
+        table.find(*(name for name, _ in named if table.names and table.names.count(name) > 1))
+        return Data.of(dict(named), str(path), [f"line {line}" for line in table.lines])
+
+    return on_root(comm, read)
+
+
+def fit_document(reader: CaseReader, document: Document, data: Data, names: Sequence[str], report: Report, label: str = "") -> Fit:
+    """Fit some of a document's parameters, from the values that it gives them. Collective."""
+    values, names = document.parameters(), list(dict.fromkeys(map(plain, names)))
+    for name in names:
+        if name not in values:
+            raise InputError(f"--vary: {unknown('parameter', name, values)}; define it in [parameters]")
+        if document.uses(name, "mesh", "regions"):
+            raise InputError(f"--vary: {name} shapes the mesh or a region, which a fit cannot follow")
+        if not document.uses(name, "waiting", "model", "chemical", "initial", "boundary", "stationary"):
+            raise InputError(f'--vary: the case never uses the parameter {name}; use it in a formula, as in diffusivity = "{name}"')
+
+    def progress(solves: int, rms: float) -> None:
+        report.progress(label, solves / (solves + 3 * len(names)), f"solve {solves}, rms {rms:.4g}")
+
+    start = {name: values[name] for name in names}
+    return least_squares_fit(lambda **chosen: reader.case(document.changed(chosen)), start, data, progress)
+
+
+def as_json(result: Fit) -> dict[str, Any]:
+    """The content of fit.json. An infinite standard error is null."""
+    names = list(result.values)
+    errors = {name: each if math.isfinite(each) else None for name, each in result.stderr.items()}
+    return {
+        "parameters": {name: {"value": result.values[name], "stderr": errors[name]} for name in names},
+        "rms": result.rms,
+        "correlation": {
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, np.nan_to_num(result.correlation).tolist(), strict=True)
+        },
+        "chi_squared": result.chi_squared,
+        "points": sum(len(each) for each in result.predicted.values()),
+        "converged": result.converged,
+        "remarks": list(result.remarks),
+        "solves": result.solves,
+    }

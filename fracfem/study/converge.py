@@ -1,0 +1,179 @@
+"""Refinement studies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracfem.errors import InputError, unknown
+from fracfem.fem.domain import as_domain
+from fracfem.fem.raw import check_fits
+from fracfem.fem.refine import refined
+from fracfem.model.coefficient import Coefficient, Rule, check
+from fracfem.model.laws.power import Fractional
+from fracfem.parallel import largest
+from fracfem.solve.case import Case, schedule_of, solver_for
+from fracfem.solve.schedule import count
+from fracfem.solve.state import State
+from fracfem.solve.step import Step
+from fracfem.solve.transient import Run
+from fracfem.study import norms
+
+ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """A refinement study. Errors are in L², relative, and at the end of the run.
+
+    Attributes:
+        cells: For each level, its number of cells.
+        steps: For each level, its number of steps.
+        errors: For each level, its error: measured if an exact solution was given, else estimated.
+        orders: For each level, the order observed on reaching it; NaN for the first ones.
+        expected: The lowest and the highest order that the method should show.
+        other_error: An estimate of the error that was not refined: in time, or in space.
+        remarks: What is amiss, if anything.
+    """
+
+    cells: tuple[int, ...]
+    steps: tuple[int, ...]
+    errors: tuple[float, ...]
+    orders: tuple[float, ...]
+    expected: tuple[float, float]
+    other_error: float
+    remarks: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Level:
+    case: Case
+    steps: Sequence[Step] | None
+    """Steps to replay, if the case's own are adaptive."""
+
+    def solve(self) -> tuple[State, int]:
+        solver = solver_for(self.case, replay=self.steps)
+        return list(solver.states())[-1], solver.stepper.steps if isinstance(solver, Run) else 0
+
+    def finer(self, within: str) -> _Level:
+        if within == "space":
+            return replace(self, case=replace(self.case, mesh=refined(as_domain(self.case.mesh))))
+        if self.steps is None:
+            return replace(self, case=replace(self.case, steps=2 * (self.case.steps or 0)))
+        return replace(self, steps=_halved(self.steps, schedule_of(self.case).scheme))
+
+
+def converge(case: Case, within: str, levels: int = 4, *, exact: Coefficient | None = None) -> Convergence:
+    """Refine a case, and observe how its error falls. Collective.
+
+    Args:
+        case: The coarsest level.
+        within: "space" halves every edge from level to level, and "time" every step.
+        levels: How many solves to compare.
+        exact: The true density, as a coefficient of position and `t`. Without it the errors are
+            estimated from the differences between levels.
+    """
+    return study(case, within, levels, exact, lambda share: None)
+
+
+def study(case: Case, within: str, levels: int, exact: Coefficient | None, progress: Callable[[float], None]) -> Convergence:
+    """`converge`, telling how far it has come."""
+    _check(case, within, levels, exact)
+    first, timely = _first_level(case)
+    expected, other = ((2.0, 2.0), "time") if within == "space" else (timely, "space")
+    level, states, sizes, gaps = first, list[State](), [], []
+    for index in range(levels):
+        progress(index / levels)
+        level = level.finer(within) if index else level
+        state, steps = level.solve()
+        topology = state._sites.nodes.mesh.topology
+        sizes.append((topology.index_map(topology.dim).size_global, steps))
+        if exact is not None:
+            gaps.append(norms.from_exact(state, exact, nodal=within == "time"))
+        elif states:
+            gaps.append(norms.between(states[-1], state))
+        states[1:] = [state]
+    orders = [math.log2(a / b) if a and b else math.nan for a, b in zip(gaps, gaps[1:], strict=False)]
+    errors = gaps
+    if exact is None:
+        ratio = 2 ** min(max(np.nan_to_num(orders[-1]), 0.5), expected[1])
+        errors = [gap / (ratio - 1) for gap in (ratio * gaps[0], *gaps)]
+    other_error = 0.0
+    if case.initial is not None:
+        order = 2 if other == "space" else timely[0]
+        other_error = norms.between(states[0], first.finer(other).solve()[0]) / (1 - 2**-order)
+    progress(1.0)
+    cells, taken = zip(*sizes, strict=True)
+    remarks = _remarks(within, errors[-1], orders[-1], expected, other_error, exact is not None)
+    return Convergence(cells, taken, tuple(errors), (*[math.nan] * (levels - len(orders)), *orders), expected, other_error, remarks)
+
+
+def _check(case: Case, within: str, levels: int, exact: Coefficient | None) -> None:
+    if within not in ("space", "time"):
+        raise InputError(f"--in: {unknown('choice', str(within), ('space', 'time'))}")
+    if within == "time" and case.initial is None:
+        raise InputError("a case at rest has no time steps to refine; use --in space")
+    if count("--levels", levels, 16) < (3 if exact is None else 2):
+        raise InputError("--levels must be at least 3, or 2 with an exact solution, to show an order")
+    if exact is not None:
+        check("exact", exact, Rule("" if case.initial is None else "t"))
+    mesh = as_domain(case.mesh).mesh
+    growth = 2.0 ** (mesh.topology.dim * (levels - 1 if within == "space" else 1))
+    check_fits(mesh.comm, mesh.topology.index_map(0).size_global * growth, mesh.topology.dim)
+
+
+def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
+    """The case with its steps laid down, and the orders that its scheme should show."""
+    if case.initial is None:
+        return _Level(case, None), (math.nan, math.nan)
+    schedule = schedule_of(case)
+    case = replace(case, times=[schedule.end], ages=())
+    run = solver_for(case)
+    assert isinstance(run, Run)
+    physics, orders = run.space.physics, (1.0, 2.0)
+    plain = physics.linear and not physics.driven and not run.space.balance.open
+    if schedule.scheme != "l1":
+        orders = (4.0 if plain else 2.5, 4.0)
+    elif plain and isinstance(physics.law, Fractional) and physics.tempering.constant == 0:
+        mu = np.ravel(physics.law.mu)
+        high, low = largest(run.sites.comm, [mu.max(initial=0.0), -mu.min(initial=1.0)])
+        orders = (float(2 - high), float(2 + low))
+    if schedule.steps is not None:
+        run.space.close()
+        return _Level(case, None), orders
+    steps = run.stepper.history = []
+    list(run.states())
+    fixed = replace(case, steps=len(steps), scheme=schedule.scheme, rtol=None, max_step=None, max_steps=None)
+    return _Level(fixed, steps), orders
+
+
+def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
+    found, t = [], 0.0
+    for step in steps:
+        # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
+        shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
+        cuts = [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
+        parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
+        found += [parts[0]._replace(scheme=step.scheme), *parts[1:]]
+        t = step.label
+    return found
+
+
+def _remarks(within: str, error: float, order: float, expected: tuple[float, float], other_error: float, measured: bool) -> tuple[str, ...]:
+    remarks, (low, high) = [], expected
+    if other_error > max(error, ROUNDING):
+        name, cure = ("time", "take more steps or lower time.rtol") if within == "space" else ("space", "refine the mesh")
+        remarks.append(f"the error in {name}, about {other_error:.2g}, dominates that of the finest level; {cure}")
+    if error < ROUNDING:
+        remarks.append("the error is at the level of rounding, so its order means nothing")
+    elif not low - 0.1 * max(low, 1.5) <= order <= high + 0.1 * max(high, 1.5):
+        causes = {
+            "space": "the mesh may be too coarse yet, or a jump, a point release or a corner may limit the order",
+            "time": "the steps may be too long yet, or time.grading too low, or a coefficient may jump",
+        }[within] + ("; or the exact solution is not that of this case" if measured else "")
+        should = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+        remarks.append(f"the observed order is {order:.2f}, where {should} is expected: {causes}")
+    return tuple(remarks)

@@ -1,0 +1,104 @@
+"""The data that a case predicts, as a smooth function of its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fracfem.errors import InputError
+from fracfem.fem.domain import as_domain
+from fracfem.fem.media import region_cells
+from fracfem.model.coefficient import is_mesh_function, leaves
+from fracfem.model.dual import Array
+from fracfem.model.model import PointRelease, coefficients
+from fracfem.model.physics import Physics
+from fracfem.parallel import anywhere, together
+from fracfem.solve.case import Case, schedule_of, sites_of, solver_for
+from fracfem.solve.start import initial_unknowns
+from fracfem.solve.step import Step
+from fracfem.solve.transient import Run
+from fracfem.study.data import Data, Observer
+
+RTOL = 1e-4
+"""For a case that names neither its accuracy nor its steps."""
+KNOTS = 1.15
+"""Dense data are interpolated in log time, between times that are at most this factor apart."""
+
+
+class Forward:
+    """Solves on one mesh, with one set of forms. Collective throughout."""
+
+    def __init__(self, make: Callable[..., Case], start: Mapping[str, float], data: Data) -> None:
+        self._make, case = make, make(**start)
+        self._sites = sites_of(case)
+        self.observer = Observer(data, self._sites, case.initial is not None, bool(case.model.chemical))
+        self.data, self.solves = self.observer.data, 0
+        self._steps: list[Step] | None = None
+        self._t = self.data.columns.get("t", np.full(len(self.data.rows), np.inf))
+        self._times, self._dense = np.unique(self._t), False
+        if not self._times.max(initial=0.0):
+            raise InputError(f"{data.source} has too few points: none is after t = 0")
+        physics = self.check(start)
+        if case.initial is not None and case.steps is None and not (physics.driven or len(self.observer.ages)):
+            first, last = self._times[self._times > 0][[0, -1]]
+            knots = np.geomspace(first, last, int(np.log(last / first) / np.log(KNOTS)) + 6)
+            if len(self._times) > 2 * len(knots):
+                self._times, self._dense = np.unique([self._times[0], *knots]), True
+        self.rtol = 0.0 if case.initial is None or case.steps else schedule_of(self._case(start)).rtol
+        """The accuracy of adaptive steps; zero if there are none."""
+
+    def check(self, parameters: Mapping[str, float]) -> Physics:
+        """Raise `InputError` if the case is impossible with these values."""
+        case = self._make(**parameters)
+        sites = sites_of(case) if _has_functions(case) else self._sites
+        with together(sites.comm):
+            physics = Physics(case.model, sites.places)
+        if case.initial is not None:
+            density = initial_unknowns(sites, physics, case.initial)
+            with together(sites.comm):
+                physics.verify(physics.known(0.0, density[0], density[1] if len(density) > 1 else None))
+        return physics
+
+    def __call__(self, parameters: Mapping[str, float], adapt: bool = False) -> Array:
+        """A row a quantity. The steps are those of the last call that was told to `adapt`."""
+        case, sites, self.solves = self._case(parameters), self._sites, self.solves + 1
+        regions = region_cells(sites.domain, sites.nodes, case.model.regions)
+        moved = [not np.array_equal(cells, sites._regions.get(name, ())) for name, cells in regions.items()]
+        if as_domain(case.mesh).mesh is not sites.nodes.mesh or anywhere(sites.comm, moved):
+            raise InputError("a varied parameter changes the mesh or a region, which a fit cannot follow")
+        solver = solver_for(case, None if _has_functions(case) else sites, None if adapt else self._steps)
+        steps: list[Step] = []
+        if isinstance(solver, Run) and self.rtol:
+            solver.stepper.history = steps
+        found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
+        for state in solver.states(every_step=self._dense):
+            seen, rows = self.observer(state), self._t == state.t
+            found[:, rows] = seen[:, rows]
+            if self._dense and state.t >= self._times[self._times > 0][0]:
+                knots[np.log(state.t)] = seen
+        if adapt and steps:
+            self._steps = steps
+        if self._dense:
+            from scipy.interpolate import CubicSpline
+
+            later = self._t > 0
+            weights = CubicSpline(list(knots), np.eye(len(knots)))(np.log(self._t[later]))
+            found[:, later] = np.einsum("rk,kqr->qr", weights, np.array(list(knots.values()))[:, :, later])
+        return found
+
+    def _case(self, parameters: Mapping[str, float]) -> Case:
+        case = replace(self._make(**parameters), ages=self.observer.ages.tolist())
+        if case.initial is None:
+            return case
+        free = case.rtol is None and case.steps is None and case.scheme != "l1"
+        return replace(case, times=self._times.tolist(), end=None, rtol=RTOL if free else case.rtol)
+
+
+def _has_functions(case: Case) -> bool:
+    """Sites hold the values of DOLFINx functions, and cannot be kept if those may change."""
+    given = [(key, value) for key, value, _ in coefficients(case.model)]
+    if not isinstance(case.initial, PointRelease | None):
+        given.append(("initial.density", case.initial))
+    return any(is_mesh_function(leaf) for key, value in given for leaf in leaves(key, value))

@@ -1,0 +1,71 @@
+"""The physical range of a parameter, found by asking the model, and the scale on which to vary it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fracfem.errors import InputError
+
+REACH = 1e12
+"""How far from its start a parameter is sought, as a factor."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """Maps a parameter to a variable that is 1 at the start, and for which 1 is a large change."""
+
+    start: float
+    low: float
+    high: float
+    logarithmic: bool
+
+    @property
+    def _unit(self) -> float:
+        return min(abs(self.start) or 1.0, self.high - self.low)
+
+    def value(self, variable: float) -> float:
+        """The parameter."""
+        value = self.start * math.exp(variable - 1) if self.logarithmic else self.start + self._unit * (variable - 1)
+        return min(max(value, self.low), self.high)
+
+    def variable(self, value: float) -> float:
+        """The inverse of `value`."""
+        return 1 + (math.log(value / self.start) if self.logarithmic else (value - self.start) / self._unit)
+
+    def slope(self, value: float) -> float:
+        """The parameter's derivative by the variable."""
+        return value if self.logarithmic else self._unit
+
+
+def find_range(name: str, start: float, check: Callable[[float], object]) -> Range:
+    """The values around `start` for which `check` raises no `InputError`."""
+
+    def possible(value: float) -> bool:
+        try:
+            check(value)
+        except InputError:
+            return False
+        return True
+
+    def edge(sign: int) -> float:
+        good, size = start, abs(start) or 1.0
+        for bad in (start + sign * size * factor for factor in (1, 2, 1e2, 1e4)):
+            if not possible(bad):
+                for _ in range(44):
+                    middle = (good + bad) / 2
+                    good, bad = (middle, bad) if possible(middle) else (good, middle)
+                rounded = round(good / size, 9) * size if abs(good) < 1e-9 * size else float(f"{good:.9g}")
+                return rounded if possible(rounded) or not rounded else good
+            good = bad
+        return sign * math.inf
+
+    low, high = edge(-1), edge(1)
+    if not high - low > 1e-9 * abs(start):
+        raise InputError(f"the parameter {name} cannot be varied by itself; any other value breaks the case")
+    if low >= 0 and start > 0 and high > 100 * start:
+        return Range(start, max(low, start / REACH), min(high, start * REACH), True)
+    if math.isfinite(high - low) and not possible(low):  # an open end, such as μ = 0
+        low = min(low + 0.01 * (high - low), start)
+    return Range(start, low, high, False)

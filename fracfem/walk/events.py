@@ -1,0 +1,154 @@
+"""The compiled events of the walk: escapes and jumps, one at a time.
+
+A particle escapes when its own waiting time is up, or when the surroundings free it. For the
+latter, candidates come at the site's highest rate, and each counts with the chance α/highest.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from fracfem.model.dual import Array
+from fracfem.walk.chances import Slab
+
+_compiled = njit(cache=True, error_model="numpy")
+_inlined = njit(cache=True, error_model="numpy", inline="always")
+DONE, NEEDS_WAITS, NEEDS_TABLES = range(3)
+
+
+class Crowd(NamedTuple):
+    """Where the particles are."""
+
+    site: Array
+    due: Array
+    """When each one's own waiting time is up."""
+    counts: Array
+    neighbours: Array
+    readiness: Array
+
+
+@_inlined
+def _look_up(table: Array, when: float, site: int, level: float) -> float:
+    site, last = min(site, table.shape[1] - 1), table.shape[0] - 1
+    low = max(min(int(level), table.shape[2] - 2), 0)
+    high = min(low + 1, table.shape[2] - 1)
+    below = table[0, site, low] + when * (table[last, site, low] - table[0, site, low])
+    above = table[0, site, high] + when * (table[last, site, high] - table[0, site, high])
+    return below + (level - low) * (above - below)
+
+
+@_inlined
+def _candidate(rng: np.random.Generator, t: float, ceiling: float) -> float:
+    return t + rng.standard_exponential() / ceiling if ceiling > 0 else math.inf
+
+
+@_compiled
+def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, clock: Array) -> int:
+    """Let each of some particles that do not interact make its next jump, if that is in the slab.
+
+    Those that jump move to the front of `active`, with the time in `clock`. Returns their number.
+    """
+    jumped, span = 0, slab.stop - slab.start
+    tempering, ceiling, filling, adhesion, bias = slab[2:]
+    sites, dues, _, neighbours, readiness = crowd
+    for k in range(len(active)):
+        particle = active[k]
+        site, due = sites[particle], dues[particle]
+        t = _candidate(rng, clock[k], ceiling[site])
+        while t < min(due, slab.stop):
+            if rng.random() * ceiling[site] < _look_up(tempering, (t - slab.start) / span, site, 0.0):
+                break
+            t = _candidate(rng, t, ceiling[site])
+        t = min(t, due)
+        if t >= slab.stop:
+            continue
+        when = (t - slab.start) / span
+        for axis in range(len(readiness)):
+            lean = bias[axis, 0, site, 0] + when * (bias[axis, -1, site, 0] - bias[axis, 0, site, 0])
+            target = neighbours[axis, site, int(rng.random() < 0.5 + lean)]
+            chance = readiness[axis] * filling[0, 0, 0] * adhesion[0, 0, 0]
+            if target >= 0 and (chance > 1 - 1e-12 or rng.random() < chance):
+                site = target
+        sites[particle], active[jumped], clock[jumped] = site, particle, t
+        jumped += 1
+    return jumped
+
+
+@_compiled
+def schedule(rng: np.random.Generator, slab: Slab, crowd: Crowd, t: float) -> tuple[Array, Array]:
+    """Each particle's next event from t, in rising order and so as a heap, and whose it is."""
+    times = np.empty(len(crowd.site))
+    for particle, site in enumerate(crowd.site):
+        times[particle] = min(crowd.due[particle], _candidate(rng, t, slab.ceiling[site]))
+    order = np.argsort(times)
+    return times[order], order
+
+
+@_compiled
+def interact(
+    rng: np.random.Generator,
+    slab: Slab,
+    crowd: Crowd,
+    times: Array,
+    whose: Array,
+    waits: Array,
+    used: Array,
+    step: float,
+    most: int,
+) -> tuple[int, float, int]:
+    """Take all events in their order, each seeing the counts as they are at that moment.
+
+    `waits` holds fresh waiting times for each site, of which so many are `used`. One particle is
+    `step` levels of the tables, which reach up to `most` particles. Returns why it stopped, the
+    time of the last event, and the number of jumps.
+    """
+    jumps, span, t = 0, slab.stop - slab.start, slab.start
+    tempering, ceiling, filling, adhesion, bias = slab[2:]
+    sites, dues, counts, neighbours, readiness = crowd
+    while times[0] < slab.stop:
+        t, particle = times[0], whose[0]
+        site, when, outcome = sites[particle], (t - slab.start) / span, DONE
+        level = counts[site] * step
+        if t >= dues[particle] or rng.random() * ceiling[site] < _look_up(tempering, when, site, level):
+            counts[site] -= 1
+            for axis in range(len(readiness)):
+                way = int(rng.random() < 0.5 + _look_up(bias[axis], when, site, level))
+                target, behind = neighbours[axis, site, way], neighbours[axis, site, 1 - way]
+                if target < 0:
+                    continue
+                if behind >= 0:
+                    stuck = _look_up(adhesion, 0.0, behind, counts[behind] * step)
+                else:
+                    stuck = 2 * _look_up(adhesion, 0.0, site, counts[site] * step)
+                    stuck -= _look_up(adhesion, 0.0, target, counts[target] * step)
+                room = _look_up(filling, 0.0, target, counts[target] * step)
+                if rng.random() < readiness[axis] * max(room, 0.0) * stuck:
+                    site = target
+            counts[site] += 1
+            pool = min(site, len(used) - 1)
+            sites[particle], dues[particle] = site, t + waits[pool, used[pool]]
+            used[pool] += 1
+            jumps += 1
+            outcome = NEEDS_TABLES if counts[site] > most else NEEDS_WAITS if used[pool] == waits.shape[1] else DONE
+        _sink(times, whose, min(dues[particle], _candidate(rng, t, ceiling[site])), particle)
+        if outcome != DONE:
+            return outcome, t, jumps
+    return DONE, t, jumps
+
+
+@_inlined
+def _sink(times: Array, whose: Array, time: float, particle: int) -> None:
+    """Replace the heap's first entry."""
+    place, child = 0, 1
+    while child < len(times):
+        if child + 1 < len(times) and times[child + 1] < times[child]:
+            child += 1
+        if times[child] >= time:
+            break
+        times[place], whose[place] = times[child], whose[child]
+        place, child = child, 2 * child + 1
+    times[place], whose[place] = time, particle
