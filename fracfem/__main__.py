@@ -2,6 +2,6 @@
 
 import sys
 
-from fracfem.cli.main import main
+from fracfem.cli.main import script
 
-sys.exit(main())
+sys.exit(script())

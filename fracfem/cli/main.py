@@ -1,5 +1,6 @@
 """The `fracfem` command. Nothing heavy is imported until a command needs it."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -35,3 +36,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"error: {' '.join(str(fault).split())} See 'fracfem --help'.", file=sys.stderr)
         return 2
     return guarded(lambda: command(*bound.args, **bound.kwargs), debug=tokens != given)
+
+
+def script() -> int:
+    """`main` for a process that does nothing else."""
+    # Searching the libraries' objects for garbage, as they load and again at exit, takes a fifth
+    # of the time of a small case.
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -1,7 +1,10 @@
 """`fracfem run`."""
 
-from fracfem.cli.console import Console, say, start
+from contextlib import nullcontext
+
+from fracfem.cli.console import Console, first_rank, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
+from fracfem.files.painter import helper
 
 
 def run(
@@ -20,10 +23,10 @@ def run(
         resume: Go on from the checkpoint in the folder, on any number of ranks, to a later end too.
         checkpoint_every: Seconds of wall time between checkpoints.
     """
-    start()
-    from fracfem.jobs.run import run_file
-
     folder = folder_for(case, out, "results")
-    with Console() as console:
+    with helper() if first_rank() else nullcontext(), Console() as console:
+        start()
+        from fracfem.jobs.run import run_file
+
         run_file(case, changes_from(changes), folder, overwrite, resume, checkpoint_every, console)
     say(f"The results are in {folder}, and the picture is {folder / 'density.png'}")

@@ -1,4 +1,4 @@
-"""The linear solver: which one, with which options, and for how long its factors are kept."""
+"""The linear solver: which one, with which options, and for how long its set-up is kept."""
 
 from __future__ import annotations
 
@@ -12,8 +12,17 @@ from fracfem.errors import InputError
 
 _PREFIXES = (f"fracfem{number}_" for number in itertools.count())
 _PASSED_ON = ("snes_", "ksp_", "pc_", "mat_mumps", "mat_superlu", "mg_", "sub_", "redundant_")
-_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 300}
-_OWN_LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_zeropivot": 1e-300}
+_NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_max_funcs": 10_000}
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 120}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 300,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 @dataclass(frozen=True)
@@ -24,61 +33,66 @@ class Method:
     worth: int = 0
     """Zero: set up anew for every matrix."""
 
+    @property
+    def multigrid(self) -> bool:
+        """Whether it has a hierarchy to build, and may fail where a direct solver would not."""
+        return self.options["pc_type"] == "gamg"
+
 
 def choose(unknowns: int, dimension: int, ranks: int, fields: int) -> Method:
     """The method that was measured to be fastest for a problem of this size."""
-    mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        mumps = {"pc_type": "lu" if ranks == 1 else "redundant"}
-    small = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": 1e-300}
-    small = _OWN_LU if ranks == 1 else small
     if dimension == 1:
-        line = {"pc_factor_mat_ordering_type": "rcm", "redundant_pc_factor_mat_ordering_type": "rcm"}
-        direct = small | line if ranks == 1 or unknowns < 50_000 else mumps
-        return Method(direct | {"ksp_type": "preonly"})
-    if unknowns < (10_000 if dimension == 2 else 2_000):
-        return Method(small | _KRYLOV, worth=12)
-    if unknowns < (80_000 if dimension == 2 else 15_000) or fields > 1:
-        return Method(mumps | _KRYLOV, worth=15)
-    multigrid = {
-        "pc_type": "gamg",
-        "pc_gamg_aggressive_coarsening": 0,
-        "pc_gamg_reuse_interpolation": False,
-        "pc_gamg_threshold": 0.01,
-        "pc_gamg_coarse_eq_limit": 500,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }
-    return Method(multigrid | _KRYLOV, worth=40)
+        own = ranks == 1 or unknowns < 50_000
+        return Method((_own_lu(ranks, "rcm") if own else direct(ranks).options) | {"ksp_type": "preonly"})
+    if unknowns * fields < (6000 if dimension == 2 else 1500):
+        return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
+    if unknowns < (20_000 if dimension == 2 else 4000) or fields > 1:
+        return direct(ranks)
+    return Method(_MULTIGRID | _KRYLOV, worth=6)
+
+
+def direct(ranks: int) -> Method:
+    """The method that copes with any matrix."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=20)
+    tuning = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}  # least fill; room for pivoting
+    return Method({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | tuning | _KRYLOV, worth=7)
+
+
+def _own_lu(ranks: int, ordering: str) -> dict[str, Any]:
+    """PETSc's own factorisation, which on several ranks each does in full."""
+    prefix = "" if ranks == 1 else "redundant_"
+    factor = {"mat_solver_type": "petsc", "mat_ordering_type": ordering, "zeropivot": 1e-300}
+    return {"pc_type": "lu" if ranks == 1 else "redundant"} | {f"{prefix}pc_factor_{k}": v for k, v in factor.items()}
 
 
 class Options:
     """A SNES's options: fracfem's, overridden by the user's, under a prefix of their own."""
 
     def __init__(self, snes: Any, method: Method) -> None:
-        self._database = PETSc.Options()
-        self.users = {
-            key: value for key, value in self._database.getAll().items() if key.startswith(_PASSED_ON)
-        }
+        self._database, self._snes, self._prefix = PETSc.Options(), snes, next(_PREFIXES)
+        self.users = {k: v for k, v in self._database.getAll().items() if k.startswith(_PASSED_ON)}
         self.chosen = not self.users.keys().isdisjoint(("pc_type", "ksp_type"))
         """Whether the user has picked the linear solver, of which nothing is then assumed."""
-        defaults = method.options
-        if "pc_type" in self.users:
-            direct = self.users["pc_type"] in ("lu", "cholesky")
-            defaults = {"pc_factor_zeropivot": 1e-300} | _KRYLOV | {"ksp_max_it": 10_000}
-            if direct and PETSc.Sys.hasExternalPackage("mumps"):
-                defaults["pc_factor_mat_solver_type"] = "mumps"
-        newton = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_max_funcs": 10_000}
-        prefix = next(_PREFIXES)
-        self._set = {prefix + key: value for key, value in (newton | defaults | self.users).items()}
+        self._set: dict[str, Any] = {}
+        if kind := self.users.get("pc_type"):
+            base = direct(snes.comm.size).options if kind in ("lu", "cholesky") else _KRYLOV
+            method = Method(base | {"pc_type": kind, "ksp_max_it": 10_000})
+        snes.setOptionsPrefix(self._prefix)
+        self.apply(method)
+
+    def apply(self, method: Method) -> None:
+        """Use this method from now on."""
+        self.clear()
+        self._set = {self._prefix + k: v for k, v in (_NEWTON | method.options | self.users).items()}
         for key, value in self._set.items():
             self._database[key] = value
-        snes.setOptionsPrefix(prefix)
         try:
-            snes.setFromOptions()
+            self._snes.setFromOptions()
         except PETSc.Error as fault:
             raise self.blame(fault) from None
+        for key in self._set:  # or PETSc warns of those that a short run never came to read
+            self._database.hasName(key)
 
     def blame(self, fault: Exception) -> Exception:
         """The error for a refusal by PETSc."""
@@ -95,7 +109,7 @@ class Options:
 
 
 class Upkeep:
-    """Decides when old factors no longer pay. It counts iterations: clocks differ between ranks."""
+    """Decides when an old set-up no longer pays. It counts iterations: clocks differ between ranks."""
 
     def __init__(self, worth: int) -> None:
         self._worth = worth

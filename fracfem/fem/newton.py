@@ -17,6 +17,7 @@ from fracfem.model.dual import Array, filled
 from fracfem.model.stage import NoConvergence, Solution, Stage
 from fracfem.parallel import largest, together, total
 
+STIFF = 1e4
 _Reason = PETSc.SNES.ConvergedReason
 _WORDS = {
     _Reason.DIVERGED_MAX_IT: "Newton's method reached its limit of iterations",
@@ -47,6 +48,7 @@ class Newton:
             raise InputError("PETSC_OPTIONS: fracfem works only with -snes_type newtonls")
         self._krylov = self._ksp.getType() != "preonly"
         self._upkeep = linear.Upkeep(0 if self._options.chosen else method.worth)
+        self._multigrid = self._unbuilt = method.multigrid and not self._options.chosen
         self._progress = Progress(float(users.get("snes_stol") or tolerance), physics.linear)
         self._capacity = filled(physics.crowding.capacity, balance.sites.size)
         self._last: Stage | None = None
@@ -59,7 +61,11 @@ class Newton:
         self._assembled &= follows and not physics.driven
         self._last = None
         reason = self._run(stage, guess)
-        if reason == _Reason.DIVERGED_LINEAR_SOLVE and not self._upkeep.fresh:
+        while reason == _Reason.DIVERGED_LINEAR_SOLVE and (self._multigrid or not self._upkeep.fresh):
+            if self._upkeep.fresh:  # strong drift, or cells that are very thin
+                method, self._multigrid = linear.direct(self._comm.size), False
+                self._options.apply(method)
+                self._upkeep = linear.Upkeep(method.worth)
             self._upkeep.discard()
             self._assembled = False
             reason = self._run(stage, guess)
@@ -102,12 +108,23 @@ class Newton:
         system, first = self.system, snes.getIterationNumber() == 0
         if not self._assembled:
             system.assemble(survey=first)
+            if self._unbuilt:
+                self._build_hierarchy()
             self._assembled = self._balance.physics.linear
             self._directions: list[Array] = []
             repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
             self._ksp.getPC().setReusePreconditioner(not self._upkeep.renew(system.stiffness, repeats))
         if self._krylov and "ksp_rtol" not in self._options.users:
             self._ksp.setTolerances(rtol=self._progress.linear_tolerance(), atol=0.0)
+
+    def _build_hierarchy(self) -> None:
+        """Coarse grids that are made for a long step serve all steps, so they are made only once."""
+        system, self._unbuilt = self.system, False
+        if system.stiffness < STIFF:
+            system.assemble(survey=False, lengthen=STIFF / system.stiffness)
+            self._ksp.setOperators(system.matrix)
+            self._ksp.setUp()
+            system.assemble(survey=False)
 
     def _amend(self, x: Any, step: Any) -> bool:
         """Balance Newton's step, keep it within the bounds while it is large, and measure it."""

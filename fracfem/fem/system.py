@@ -84,11 +84,11 @@ class System:
         for field, each in enumerate(residual):
             np.multiply(self._nodes.collect(each), self._rows[field], out=values[:, field])
 
-    def assemble(self, survey: bool) -> None:
+    def assemble(self, survey: bool, lengthen: float = 1.0) -> None:
         """Fill the matrix. With `survey`, also find its stiffness and choose the pins anew."""
         balance, at, columns = self.balance, self.at, self._columns
         assert columns is not None
-        diagonals = balance.jacobian(at, self.stage.tau, columns, self._rows, self._values)
+        diagonals = balance.jacobian(at, lengthen * self.stage.tau, columns, self._rows, self._values)
         if survey:
             local = balance.by_node_unknowns(at)
             storage = [local[f, f] * columns[f] * self._rows[f] for f in range(self._fields)]

@@ -6,12 +6,13 @@ import csv
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from fracfem.errors import InputError, SolverError
+from fracfem.files.painter import paint
 from fracfem.version import __version__
 
 LISTING = ".fracfem"
@@ -102,12 +103,11 @@ class Folder:
         """Write a JSON file with its versions."""
         self.write_text(name, json.dumps({"format": FORMAT, "version": __version__, **content}, indent=2) + "\n")
 
-    def write_figure(self, name: str, figure: Any) -> None:
-        """Write a matplotlib figure as a PNG."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-
+    def write_figure(self, name: str, figure: Callable[..., Any], *arguments: Any) -> None:
+        """Write, as a PNG, the figure that a function makes of its arguments."""
+        data = paint(figure, *arguments)
         with self.replacing(name) as file:
-            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
+            file.write(data)
 
     def append_rows(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         """Add rows to a CSV file, with every digit."""

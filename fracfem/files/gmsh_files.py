@@ -37,7 +37,7 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
             source = Path(scratch, "mesh.msh")
             kind, names = _copy_checked(path, source)
             seconds = 30 + path.stat().st_size / 1e6
-        command = [sys.executable, "-m", __name__, str(source), kind, str(answer)]
+        command = [sys.executable, "-P", "-m", __name__, str(source), kind, str(answer)]
         try:
             done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=seconds)
             reason = (done.stderr.decode(errors="replace").strip() or "it crashed").splitlines()[-1]

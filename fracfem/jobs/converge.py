@@ -39,7 +39,7 @@ def converge_file(
         orders = ["" if math.isnan(each) else each for each in found.orders]
         rows = zip(range(levels), found.cells, found.steps, found.errors, orders, strict=True)
         folder.append_rows("convergence.csv", [["level", "cells", "steps", "error", "order"], *rows])
-        folder.write_figure("convergence.png", charts.convergence(found, within))
+        folder.write_figure("convergence.png", charts.convergence, found, within)
 
     on_root(comm, write)
     return found

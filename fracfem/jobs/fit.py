@@ -73,7 +73,7 @@ def fit_file(
         folder.claim(FILES, overwrite)
         folder.write_text("case.toml", document.changed(result.values).text(out))
         folder.write_json("fit.json", as_json(result))
-        folder.write_figure("fit.png", charts.fits({"fit": result}))
+        folder.write_figure("fit.png", charts.fits, {"fit": result})
 
     on_root(comm, write)
     return result

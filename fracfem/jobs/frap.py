@@ -67,7 +67,7 @@ def frap_file(file: Path, interval: float | None, cells: bool, geometry: Mapping
         folder.write_text("case.toml", document.changed(free.values).text(out))
         folder.write_json("fit.json", fit.as_json(free) | {"markov": fit.as_json(markov), "verdict": verdict(free, markov)})
         curves = {f"μ = {free.values['mu']:.2f}": free, "μ = 1": markov}
-        folder.write_figure("fit.png", charts.fits(curves, "brightness of the spot"))
+        folder.write_figure("fit.png", charts.fits, curves, "brightness of the spot")
 
     on_root(comm, write)
     return free, markov

@@ -92,4 +92,4 @@ def _sweep(
         on_root(comm, lambda: folder.append_rows("sweep.csv", rows))  # noqa: B023
         if label in shown:
             pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))
-    on_root(comm, lambda: folder.write_figure("density.png", plots.densities(pictures)))
+    on_root(comm, lambda: folder.write_figure("density.png", plots.densities, pictures))

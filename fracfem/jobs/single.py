@@ -137,7 +137,7 @@ class Job:
         series = np.array(record.series)[:, [0, 2, 3]] if timed else None
 
         long = isinstance(solver, Run) and solver.long
-        on_root(self._comm, lambda: self._folder.write_figure("density.png", plots.densities([picture], series, long)))
+        on_root(self._comm, lambda: self._folder.write_figure("density.png", plots.densities, [picture], series, long))
 
     def _figures(self) -> dict[str, Any]:
         solver = self.solver

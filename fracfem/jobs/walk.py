@@ -51,8 +51,8 @@ def walk_file(
     def write() -> None:
         folder.write_text("case.toml", document.text(out))
         masses = _write_tables(folder, walk, case, results)
-        folder.write_figure("walk.png", figure())
-        folder.write_figure("density.png", figure() if walk.x.shape[1] == 1 else plots.densities([_picture(walk)]))
+        folder.write_figure("walk.png", *figure)
+        folder.write_figure("density.png", *(figure if walk.x.shape[1] == 1 else (plots.densities, [_picture(walk)])))
         counts = dict.fromkeys(("steps", "rejected_steps", "newton_iterations", "modes"), 0)
         summary = {"status": "done", "scheme": "particles", **counts, **walk._figures, "unknowns": len(walk.x)}
         summary |= {"ranks": comm.size, "mass_error": float(np.ptp(masses) / masses[0]), "jumps": walk.jumps}
@@ -85,7 +85,7 @@ def _write_tables(folder: Folder, walk: Walk, case: Case, results: Results) -> A
 
 
 def _overlay(walk: Walk, states: list[State], name: str) -> Any:
-    """A maker of the picture. In 2D it follows the row of sites in the middle. Collective."""
+    """The picture's function and arguments. In 2D it follows the row of sites in the middle. Collective."""
     shape, lattice = walk._lattice.shape, walk._lattice
     row = walk.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
     line = np.repeat(row[:1], 301, axis=0)
@@ -95,7 +95,7 @@ def _overlay(walk: Walk, states: list[State], name: str) -> Any:
     lines = {label: (line[:, 0], states[index].probe(line)) for label, index in plots.some(labels, 5).items()}
     values, errors = walk.probe(row)
     marks = {label: (row[:, 0], values[index], errors[index]) for label, index in labels.items()}
-    return lambda: charts.overlay(lines, marks, name, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else "")
+    return charts.overlay, lines, marks, name, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""
 
 
 def _picture(walk: Walk) -> plots.Picture:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fracfem.model.dual import Array
 from fracfem.model.forecast import Forecast
 from fracfem.model.physics import Physics, Terms
 from fracfem.parallel import largest
@@ -94,7 +95,7 @@ class Adaptive:
         if attempt.error is None:
             size = dt * (min(1.0, 100 * self._schedule.rtol) if self._l1 and course.taken == 0 else 1.0)
         else:
-            ratio, contrast = self._ratio(attempt, dt, step.stop - course.origin, mean)
+            ratio, contrast = self._ratio(attempt, attempt.unknowns - now.unknowns, dt, step.stop - course.origin, mean)
             # L1's estimate also reacts to a change of step, so its steps change gently.
             factor = max(ratio, 1e-30) ** (-1 / 4) * (1 + dt / (step.stop - course.origin) if self._l1 else 0.9)
             fresh = course.origin > 0 and now.t - course.origin < 1e3 * self.floor(now.t)
@@ -115,27 +116,33 @@ class Adaptive:
         """Retry with a smaller step."""
         self.course.size, self._rejected = dt * factor, True
 
-    def _ratio(self, attempt: Attempt, dt: float, age: float, mean: float) -> tuple[float, float]:
+    def _ratio(self, attempt: Attempt, change: Array, dt: float, age: float, mean: float) -> tuple[float, float]:
         """The error as a share of what is allowed, and the density's range."""
         assert attempt.error is not None
         rtol, course = self._schedule.rtol, self.course
-        rows = (*attempt.unknowns, *attempt.error)
+        rows = (*attempt.unknowns, *attempt.error, *change)
         found = [(row.max(initial=-np.inf), -row.min(initial=np.inf)) for row in rows]
-        values, errors = np.split(largest(self._comm, found), 2)
+        values, errors, moves = largest(self._comm, found).reshape(3, -1, 2)
         scales = values.max(axis=1)
         scales[0] = max(scales[0], FAINT[self._schedule.scheme] * max(course.highest_mean, mean))
         error = float(np.max(errors.max(axis=1) / np.maximum(scales, 1e-290)))
         contrast = float(values[0].sum())
+        pace = float(np.max(moves.max(axis=1) / np.maximum(scales, 1e-290))) * age / dt
         if self._physics.amplifying and contrast > course.contrast:
             # A pattern that grows carries its relative error along.
             error = max(error, errors[0].sum() / (contrast + 1e-6 * scales[0]))
+            pace = max(pace, moves[0].sum() / (contrast + 1e-6 * scales[0]) * age / dt)
         early = (1e3 if self._delicate else 3.0) * age / course.span
-        allowed = rtol / min(early, 1.0) ** 0.6
+        allowed = rtol / min(early, 1.0) ** (0.25 if self._l1 and not self._physics.linear else 0.6)
         if not self._l1:  # the estimate is that of a method of lower order
             return error / (8 * allowed), contrast
         # L1's errors add up over each e-fold of time, or over each period of a forcing.
-        distant = not self._delicate and course.landmark - course.origin > 100 * age
-        allowed *= (6 if distant else 2) * dt / age
+        if self._physics.amplifying or self._physics.death.constant != 0:
+            # Growth and decay forget no error, so the cheap, slow start is held to more.
+            allowed *= min(max(pace, 0.5), 2.0) * dt / age
+        else:
+            distant = not self._delicate and course.landmark - course.origin > 1e3 * age
+            allowed *= (12 if distant else min(max(0.3 / (pace + 1e-9), 1.2), 3.0)) * dt / age
         return error / max(allowed, (5 * rtol) ** 2 if self._physics.driven else 0.0), contrast
 
     def _longest(self, t: float) -> float:

@@ -80,6 +80,7 @@ class WaitingLaw(ABC):
     def _with(self, evaluate: Callable[[str, Coefficient, Rule], Any]) -> Self:
         """A copy with each parameter replaced by what `evaluate` makes of it."""
         law = copy.copy(self)
+        vars(law).pop("_amplitude", None)  # cached for the old values
         for name, rule in rules_of(self).items():
             key, value = f"waiting.{name}", getattr(self, name)
             if rule.many:

@@ -1,6 +1,7 @@
 """Fractional transport: heavy-tailed waiting in the limit of short jumps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +28,11 @@ class Fractional(WaitingLaw):
         return (np.empty((0, 1)), np.empty((0, 1))) if markov else None
 
     def _spectrum(self, rate: Any) -> Any:
-        return self.kernel(rate) * np.sin(np.pi * (1 - self.mu)) / np.pi
+        return self._amplitude * np.exp((self.mu - 1) * np.log(rate))
+
+    @cached_property
+    def _amplitude(self) -> Any:
+        return self._factor * np.sin(np.pi * (1 - self.mu)) / np.pi
 
 
 @dataclass(frozen=True, eq=False)
