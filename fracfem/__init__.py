@@ -12,10 +12,12 @@ from fracfem.version import __version__
 
 if TYPE_CHECKING:
     from fracfem.fem.domain import Domain
+    from fracfem.fem.shapes import disk
     from fracfem.files.cases import read_case
     from fracfem.files.meshes import read_mesh
     from fracfem.files.values import read_values
-    from fracfem.fem.shapes import disk
+    from fracfem.jobs.fit import fit
+    from fracfem.jobs.frap import frap
     from fracfem.jobs.run import run
     from fracfem.model.coefficient import coefficient
     from fracfem.model.laws.base import WaitingLaw
@@ -32,11 +34,44 @@ if TYPE_CHECKING:
     from fracfem.solve.transient import evolve
     from fracfem.study.converge import Convergence, converge
     from fracfem.study.fit import Fit
-    from fracfem.jobs.fit import fit
-    from fracfem.jobs.frap import frap
     from fracfem.walk.walk import Walk, random_walk
 
-__all__ = ["AccuracyWarning", "FracfemError", "InputError", "SolverError", "__version__", "Domain", "disk", "read_case", "read_mesh", "read_values", "run", "coefficient", "WaitingLaw", "Exponential", "Gamma", "MittagLeffler", "MixedExponential", "Pareto", "PowerLaw", "Boundary", "Chemical", "Model", "PointRelease", "Case", "stationary", "State", "evolve", "Convergence", "converge", "Fit", "fit", "frap", "Walk", "random_walk"]
+__all__ = [
+    "AccuracyWarning",
+    "Boundary",
+    "Case",
+    "Chemical",
+    "Convergence",
+    "Domain",
+    "Exponential",
+    "Fit",
+    "FracfemError",
+    "Gamma",
+    "InputError",
+    "MittagLeffler",
+    "MixedExponential",
+    "Model",
+    "Pareto",
+    "PointRelease",
+    "PowerLaw",
+    "SolverError",
+    "State",
+    "WaitingLaw",
+    "Walk",
+    "__version__",
+    "coefficient",
+    "converge",
+    "disk",
+    "evolve",
+    "fit",
+    "frap",
+    "random_walk",
+    "read_case",
+    "read_mesh",
+    "read_values",
+    "run",
+    "stationary",
+]
 
 _HOMES = {
     "fem.domain": "Domain",
@@ -72,7 +107,9 @@ def __getattr__(name: str) -> Any:
             from fracfem.runtime import prepare
 
             prepare()
-            return globals().setdefault(name, getattr(importlib.import_module(f"fracfem.{module}"), name))
+            return globals().setdefault(
+                name, getattr(importlib.import_module(f"fracfem.{module}"), name)
+            )
     raise AttributeError(f"module 'fracfem' has no attribute '{name}'")
 
 

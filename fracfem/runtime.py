@@ -27,7 +27,9 @@ def prepare() -> None:
 
             threadpool_limits(1)
         os.environ.update(dict.fromkeys(_THREADS, "1"))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > cores:  # or waiting ranks starve working ones
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "30")

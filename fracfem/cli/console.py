@@ -83,9 +83,20 @@ class Console(Report):
         if self._bar is None:
             from rich import console, progress
 
-            words = [progress.TextColumn(f"{{task.{each}}}", markup=False) for each in ("description", "fields[detail]")]
-            columns = words[0], progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn(), words[1]
-            self._bar = progress.Progress(*columns, console=console.Console(stderr=True), refresh_per_second=5)
+            words = [
+                progress.TextColumn(f"{{task.{each}}}", markup=False)
+                for each in ("description", "fields[detail]")
+            ]
+            columns = (
+                words[0],
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeElapsedColumn(),
+                words[1],
+            )
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), refresh_per_second=5
+            )
             self._bar.start()
         if fresh:
             self._task = self._bar.add_task(label, total=1.0, detail=detail)
@@ -105,7 +116,13 @@ def guarded(command: Callable[[], Any], debug: bool) -> int:
             _tell(str(fault) if isinstance(fault, Interrupted) else f"error: {fault}")
             if world := _world():
                 _wait_for_all(world)
-            return 128 + fault.number if isinstance(fault, Interrupted) else 2 if isinstance(fault, InputError) else 1
+            return (
+                128 + fault.number
+                if isinstance(fault, Interrupted)
+                else 2
+                if isinstance(fault, InputError)
+                else 1
+            )
         except (Exception, KeyboardInterrupt) as fault:
             return _unexpected(fault, debug)
     return 0
@@ -123,7 +140,10 @@ def _wait_for_all(world: Any) -> None:
 
 def _unexpected(fault: BaseException, debug: bool) -> int:
     """It may have struck this rank alone, so this rank speaks, and ends the others."""
-    code, text = 1, f"error: {type(fault).__name__}: {fault}. This may be a fault in fracfem; --debug shows where"
+    code, text = (
+        1,
+        f"error: {type(fault).__name__}: {fault}. This may be a fault in fracfem; --debug shows where",
+    )
     if isinstance(fault, KeyboardInterrupt):
         code, text = 130, "interrupted"
     elif isinstance(fault, MemoryError):

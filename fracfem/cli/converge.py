@@ -32,13 +32,25 @@ def converge(
 
     folder = folder_for(case, out, f"{within}-results")
     with Console() as console:
-        study = converge_file(case, changes_from(changes), within, levels, exact, folder, overwrite, console)
+        study = converge_file(
+            case, changes_from(changes), within, levels, exact, folder, overwrite, console
+        )
     say(f"{'level':>5} {'cells':>10} {'steps':>7} {'error':>10} {'order':>6}")
-    for level, (cells, steps, error, order) in enumerate(zip(study.cells, study.steps, study.errors, study.orders, strict=True)):
-        say(f"{level:5} {cells:10} {steps:7} {error:10.3e} {'' if math.isnan(order) else f'{order:6.2f}'}".rstrip())
+    for level, (cells, steps, error, order) in enumerate(
+        zip(study.cells, study.steps, study.errors, study.orders, strict=True)
+    ):
+        say(
+            f"{level:5} {cells:10} {steps:7} {error:10.3e} {'' if math.isnan(order) else f'{order:6.2f}'}".rstrip()
+        )
     how = "is estimated at" if exact is None else "is"
-    other = f"; that in {'time' if within == 'space' else 'space'} is about {study.other_error:.2g}" if study.steps[0] else ""
-    say(f"The finest level's error in {within} {how} {study.errors[-1]:.2g} (relative, in L²){other}.")
+    other = (
+        f"; that in {'time' if within == 'space' else 'space'} is about {study.other_error:.2g}"
+        if study.steps[0]
+        else ""
+    )
+    say(
+        f"The finest level's error in {within} {how} {study.errors[-1]:.2g} (relative, in L²){other}."
+    )
     for remark in study.remarks:
         say(f"warning: {remark}")
     say(f"The results are in {folder}")

@@ -8,8 +8,14 @@ from fracfem.errors import InputError, unknown
 
 def bundled() -> dict[str, str]:
     """The text of each bundled case, by name."""
-    files = sorted(resources.files("fracfem").joinpath("examples").iterdir(), key=lambda each: each.name)
-    return {each.name.removesuffix(".toml"): each.read_text("utf-8") for each in files if each.name.endswith(".toml")}
+    files = sorted(
+        resources.files("fracfem").joinpath("examples").iterdir(), key=lambda each: each.name
+    )
+    return {
+        each.name.removesuffix(".toml"): each.read_text("utf-8")
+        for each in files
+        if each.name.endswith(".toml")
+    }
 
 
 def example(name: str | None = None, /) -> None:
@@ -20,7 +26,11 @@ def example(name: str | None = None, /) -> None:
     """
     cases = bundled()
     if name is None:
-        say("\n".join(f"{each:16} {text.splitlines()[0].lstrip('# ')}" for each, text in cases.items()))
+        say(
+            "\n".join(
+                f"{each:16} {text.splitlines()[0].lstrip('# ')}" for each, text in cases.items()
+            )
+        )
     elif (known := name.casefold().removesuffix(".toml")) in cases:
         say(cases[known].rstrip())
     else:

@@ -51,4 +51,6 @@ def conclude(folder: Path, *results: Any) -> None:
     """Say where the files are, and fail if a fit did not converge."""
     say(f"The results are in {folder}, and the picture is {folder / 'fit.png'}")
     if not all(each.converged for each in results):
-        raise SolverError(f"the fit did not converge; to go on from its last values, fit {folder / 'case.toml'}")
+        raise SolverError(
+            f"the fit did not converge; to go on from its last values, fit {folder / 'case.toml'}"
+        )

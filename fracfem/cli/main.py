@@ -21,7 +21,9 @@ app = App(
     ),
     default_parameter=Parameter(negative=()),
 )
-for _key, _command in enumerate((run.run, example.example, converge.converge, walk.walk, fit.fit, frap.frap)):
+for _key, _command in enumerate(
+    (run.run, example.example, converge.converge, walk.walk, fit.fit, frap.frap)
+):
     app.command(_command, sort_key=_key)
 
 

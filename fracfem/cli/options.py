@@ -9,8 +9,13 @@ from cyclopts import Parameter
 from fracfem.errors import InputError
 
 CaseFile = Annotated[Path, Parameter(help="The case file.")]
-Out = Annotated[Path | None, Parameter(help="The folder for the results. By default it is named after the case.")]
-Overwrite = Annotated[bool, Parameter(help="Replace earlier results. Only files that fracfem wrote are removed.")]
+Out = Annotated[
+    Path | None,
+    Parameter(help="The folder for the results. By default it is named after the case."),
+]
+Overwrite = Annotated[
+    bool, Parameter(help="Replace earlier results. Only files that fracfem wrote are removed.")
+]
 Changes = Annotated[
     list[str] | None,
     Parameter(

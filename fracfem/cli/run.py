@@ -1,5 +1,6 @@
 """`fracfem run`."""
 
+import sys
 from contextlib import nullcontext
 
 from fracfem.cli.console import Console, first_rank, say, start
@@ -24,7 +25,10 @@ def run(
         checkpoint_every: Seconds of wall time between checkpoints.
     """
     folder = folder_for(case, out, "results")
-    with helper() if first_rank() else nullcontext(), Console() as console:
+    with (
+        helper() if first_rank() and "matplotlib" not in sys.modules else nullcontext(),
+        Console() as console,
+    ):
         start()
         from fracfem.jobs.run import run_file
 

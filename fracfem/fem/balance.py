@@ -71,7 +71,9 @@ class Balance:
             return self.interfaces.follow(unknowns[0], evaluate)
         return evaluate(unknowns[0]), None
 
-    def evaluate(self, stage: Stage, unknowns: Array, terms: Terms, chain: Array | None) -> Evaluation:
+    def evaluate(
+        self, stage: Stage, unknowns: Array, terms: Terms, chain: Array | None
+    ) -> Evaluation:
         """The balance, given the `terms` at these unknowns."""
         sites, tau = self.sites, stage.tau
         local = (unknowns - stage.base) * sites.volumes
@@ -114,7 +116,10 @@ class Balance:
         if at.chain is None:
             return at.local_slope
         return np.array(
-            [[self.sites.at_nodes(each) for each in _chained(row, at.chain)] for row in at.local_slope]
+            [
+                [self.sites.at_nodes(each) for each in _chained(row, at.chain)]
+                for row in at.local_slope
+            ]
         )
 
     def pattern(self) -> tuple[Array, Array]:
@@ -132,7 +137,9 @@ class Balance:
         """Equation, unknown, and whether neighbours are coupled."""
         return [(0, 0, True), (0, 1, True), (1, 0, False), (1, 1, True)][: self.fields**2]
 
-    def jacobian(self, at: Evaluation, tau: float, columns: Array, rows: Array, out: Array) -> list[Array]:
+    def jacobian(
+        self, at: Evaluation, tau: float, columns: Array, rows: Array, out: Array
+    ) -> list[Array]:
         """Fill `out` with the scaled Jacobian, and return views of the diagonal for each field."""
         sites, count, edges = self.sites, self.sites.nodes.size, len(self._tails)
         local, known = self.by_node_unknowns(at), at.terms.known

@@ -81,7 +81,9 @@ class Drift:
             drift += (part(force, i) + part(force, j)) / 2 * (x[j, axis] - x[i, axis])
         return drift
 
-    def slopes(self, known: Known, edges: Conductances, push: Array, room: Array) -> tuple[Array, Array]:
+    def slopes(
+        self, known: Known, edges: Conductances, push: Array, room: Array
+    ) -> tuple[Array, Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
         i, j = self._sites.tails, self._sites.heads
         signal, chi = known["S"], self._physics.sensitivity(known)
@@ -124,7 +126,13 @@ def derivatives(
 
 @compiled
 def _outflow(
-    tails: Array, heads: Array, forward: Array, backward: Array, push: Array, room: Array, out: Array
+    tails: Array,
+    heads: Array,
+    forward: Array,
+    backward: Array,
+    push: Array,
+    room: Array,
+    out: Array,
 ) -> None:
     for edge in range(len(tails)):
         i, j = tails[edge], heads[edge]

@@ -36,7 +36,9 @@ class Forms:
         dx = ufl.dx(metadata={"quadrature_degree": 2} if simplex else vertices)
         with compiling():
             self._storage = fem.form(self._within * self._v * ufl.dx(degree=4))
-            self._transport = fem.form(self._within * ufl.inner(ufl.grad(w), ufl.grad(self._v)) * dx)
+            self._transport = fem.form(
+                self._within * ufl.inner(ufl.grad(w), ufl.grad(self._v)) * dx
+            )
 
     def _select(self, cells: Array) -> None:
         self._within.x.array[self._within.function_space.dofmap.list[:, 0]] = cells

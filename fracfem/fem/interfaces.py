@@ -52,7 +52,10 @@ class Interfaces:
                 break
             (push, room), (lead_push, lead_room) = (
                 self._sides(terms, each, other)
-                for each, other in ((followers, self._their_leaders), (self._their_leaders, followers))
+                for each, other in (
+                    (followers, self._their_leaders),
+                    (self._their_leaders, followers),
+                )
             )
             own = push * value_of(lead_room) - room * value_of(lead_push)
             lead = lead_room * value_of(push) - lead_push * value_of(room)

@@ -43,7 +43,9 @@ def choose(unknowns: int, dimension: int, ranks: int, fields: int) -> Method:
     """The method that was measured to be fastest for a problem of this size."""
     if dimension == 1:
         own = ranks == 1 or unknowns < 50_000
-        return Method((_own_lu(ranks, "rcm") if own else direct(ranks).options) | {"ksp_type": "preonly"})
+        return Method(
+            (_own_lu(ranks, "rcm") if own else direct(ranks).options) | {"ksp_type": "preonly"}
+        )
     if unknowns * fields < (6000 if dimension == 2 else 1500):
         return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
     if unknowns < (20_000 if dimension == 2 else 4000) or fields > 1:
@@ -56,14 +58,18 @@ def direct(ranks: int) -> Method:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=20)
     tuning = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}  # least fill; room for pivoting
-    return Method({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | tuning | _KRYLOV, worth=7)
+    return Method(
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | tuning | _KRYLOV, worth=7
+    )
 
 
 def _own_lu(ranks: int, ordering: str) -> dict[str, Any]:
     """PETSc's own factorisation, which on several ranks each does in full."""
     prefix = "" if ranks == 1 else "redundant_"
     factor = {"mat_solver_type": "petsc", "mat_ordering_type": ordering, "zeropivot": 1e-300}
-    return {"pc_type": "lu" if ranks == 1 else "redundant"} | {f"{prefix}pc_factor_{k}": v for k, v in factor.items()}
+    return {"pc_type": "lu" if ranks == 1 else "redundant"} | {
+        f"{prefix}pc_factor_{k}": v for k, v in factor.items()
+    }
 
 
 class Options:
@@ -84,7 +90,9 @@ class Options:
     def apply(self, method: Method) -> None:
         """Use this method from now on."""
         self.clear()
-        self._set = {self._prefix + k: v for k, v in (_NEWTON | method.options | self.users).items()}
+        self._set = {
+            self._prefix + k: v for k, v in (_NEWTON | method.options | self.users).items()
+        }
         for key, value in self._set.items():
             self._database[key] = value
         try:

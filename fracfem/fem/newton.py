@@ -35,7 +35,9 @@ class Newton:
         self.system = system = System(balance)
         self.iterations = 0
         dimension = balance.sites.nodes.mesh.topology.dim
-        method = linear.choose(system.matrix.getSize()[0], dimension, self._comm.size, physics.fields)
+        method = linear.choose(
+            system.matrix.getSize()[0], dimension, self._comm.size, physics.fields
+        )
         self._snes = PETSc.SNES().create(self._comm)
         self._x, self._f = system.matrix.createVecs()
         self._snes.setFunction(lambda snes, x, f: system.residual(x, f), self._f)
@@ -61,7 +63,9 @@ class Newton:
         self._assembled &= follows and not physics.driven
         self._last = None
         reason = self._run(stage, guess)
-        while reason == _Reason.DIVERGED_LINEAR_SOLVE and (self._multigrid or not self._upkeep.fresh):
+        while reason == _Reason.DIVERGED_LINEAR_SOLVE and (
+            self._multigrid or not self._upkeep.fresh
+        ):
             if self._upkeep.fresh:  # strong drift, or cells that are very thin
                 method, self._multigrid = linear.direct(self._comm.size), False
                 self._options.apply(method)
@@ -113,7 +117,9 @@ class Newton:
             self._assembled = self._balance.physics.linear
             self._directions: list[Array] = []
             repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
-            self._ksp.getPC().setReusePreconditioner(not self._upkeep.renew(system.stiffness, repeats))
+            self._ksp.getPC().setReusePreconditioner(
+                not self._upkeep.renew(system.stiffness, repeats)
+            )
         if self._krylov and "ksp_rtol" not in self._options.users:
             self._ksp.setTolerances(rtol=self._progress.linear_tolerance(), atol=0.0)
 
@@ -189,6 +195,8 @@ class Newton:
             return True
         volumes, stage = balance.sites.volumes, system.stage
         defect = (system.unknowns[0] - stage.base[0]) @ volumes - system.at.exchange[0]
-        gross = (np.abs(system.unknowns[0]) + np.abs(stage.base[0])) @ volumes + system.at.exchange[1]
+        gross = (np.abs(system.unknowns[0]) + np.abs(stage.base[0])) @ volumes + system.at.exchange[
+            1
+        ]
         defect, gross = total(self._comm, [defect, gross])
         return self._progress.balanced(abs(defect) / (gross or 1.0))

@@ -5,8 +5,6 @@ to working precision. Then one node a piece is pinned: (J + d eeᵀ) δ = −F +
 right-hand sides, and λ follows from the sum of all equations, which holds no flux.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fracfem.fem.sites import Sites

@@ -69,7 +69,10 @@ def host_memory() -> int:
 
 def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved) -> Domain:
     """The mesh that rank 0 holds, shared out. Collective."""
-    outline = raw and (RawMesh(raw.shape, raw.degree, raw.x[:0], raw.cells[:0], raw.regions, raw.boundaries), len(raw.x))
+    outline = raw and (
+        RawMesh(raw.shape, raw.degree, raw.x[:0], raw.cells[:0], raw.regions, raw.boundaries),
+        len(raw.x),
+    )
     empty, count = comm.bcast(outline)
     raw = raw or empty
     element = geometry_element(raw.shape, raw.degree, raw.x.shape[1])
@@ -82,7 +85,9 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved)
     if raw.boundaries:
         facets = fingerprints(_facet_corners(mesh))
         for name, corners in raw.boundaries.items():
-            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners))).astype(np.int32)
+            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners))).astype(
+                np.int32
+            )
     return kind(mesh, regions=regions, boundaries=boundaries)
 
 
@@ -94,7 +99,9 @@ def collect(domain: Domain) -> RawMesh | None:
     regions = {name: np.isin(np.arange(owned), each) for name, each in domain.regions.items()}
     walls = {name: facets[each] for name, each in domain.boundaries.items()}
     points = mesh.geometry.x[:, : mesh.geometry.dim]
-    parts = mesh.comm.gather((names, points, names[mesh.geometry.dofmaps[0][:owned]], regions, walls))
+    parts = mesh.comm.gather(
+        (names, points, names[mesh.geometry.dofmaps[0][:owned]], regions, walls)
+    )
     if parts is None:
         return None
     names, points, cells = (np.concatenate([part[i] for part in parts]) for i in range(3))
@@ -105,7 +112,10 @@ def collect(domain: Domain) -> RawMesh | None:
         mesh.geometry.cmaps[0].degree,
         x,
         cells,
-        {name: np.flatnonzero(np.concatenate([part[3][name] for part in parts])) for name in regions},
+        {
+            name: np.flatnonzero(np.concatenate([part[3][name] for part in parts]))
+            for name in regions
+        },
         {name: np.concatenate([part[4][name] for part in parts]) for name in walls},
     )
 
@@ -128,6 +138,8 @@ def _facet_corners(mesh: Any) -> Array:
     topology, top = mesh.topology, mesh.topology.dim
     topology.create_connectivity(top - 1, top)
     index = topology.index_map(top - 1)
-    nodes = meshes.entities_to_geometry(mesh, top - 1, np.arange(index.size_local + index.num_ghosts, dtype=np.int32))
+    nodes = meshes.entities_to_geometry(
+        mesh, top - 1, np.arange(index.size_local + index.num_ghosts, dtype=np.int32)
+    )
     corners = len(basix.topology(mesh.basix_cell())[top - 1][0])
     return mesh.geometry.input_global_indices[nodes[:, :corners]]

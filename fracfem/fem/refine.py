@@ -19,7 +19,12 @@ from fracfem.parallel import together
 
 WHOLE = 1728
 """Makes whole numbers of the corners' weights at the nodes of a child, up to degree three."""
-_FACET = {"triangle": "interval", "quadrilateral": "interval", "tetrahedron": "triangle", "hexahedron": "quadrilateral"}
+_FACET = {
+    "triangle": "interval",
+    "quadrilateral": "interval",
+    "tetrahedron": "triangle",
+    "hexahedron": "quadrilateral",
+}
 _SIMPLEX_CHILDREN = {  # each corner of a child is the midpoint of two corners of the parent
     "triangle": ["00 01 02", "01 11 12", "02 12 22", "01 12 02"],
     "tetrahedron": ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]
@@ -30,7 +35,9 @@ _SIMPLEX_CHILDREN = {  # each corner of a child is the midpoint of two corners o
 def refined(domain: Domain) -> Domain:
     """The domain with every edge halved. Collective."""
     mesh = domain.mesh
-    check_fits(mesh.comm, mesh.geometry.index_map().size_global * 2.0**mesh.topology.dim, mesh.topology.dim)
+    check_fits(
+        mesh.comm, mesh.geometry.index_map().size_global * 2.0**mesh.topology.dim, mesh.topology.dim
+    )
     raw = collect(domain)
     with together(mesh.comm):
         fine = raw and _split(raw)
@@ -43,9 +50,13 @@ def children(shape: str) -> Array:
     """The corners of each child in the reference cell."""
     corners = basix.geometry(basix.CellType[shape])
     if shape in _SIMPLEX_CHILDREN:
-        pairs = [[[int(i) for i in pair] for pair in child.split()] for child in _SIMPLEX_CHILDREN[shape]]
+        pairs = [
+            [[int(i) for i in pair] for pair in child.split()] for child in _SIMPLEX_CHILDREN[shape]
+        ]
         return corners[np.array(pairs)].mean(axis=2)
-    return np.array([(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])])
+    return np.array(
+        [(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])]
+    )
 
 
 def basis(shape: str, degree: int, points: Array) -> Array:
@@ -65,7 +76,9 @@ def _split(raw: RawMesh) -> RawMesh:
     points = np.concatenate([basis(raw.shape, 1, own) @ child for child in parts])
     old = _keys(raw.shape, raw.cells, own).ravel()
     new = _keys(raw.shape, raw.cells, points).ravel()
-    keys, first, which = np.unique(np.concatenate([old, new]), return_index=True, return_inverse=True)
+    keys, first, which = np.unique(
+        np.concatenate([old, new]), return_index=True, return_inverse=True
+    )
     added = first >= len(old)
     names = np.empty(len(keys), dtype=np.int64)
     names[~added] = raw.cells.ravel()[first[~added]]
@@ -73,7 +86,10 @@ def _split(raw: RawMesh) -> RawMesh:
     cell, point = np.divmod(first[added] - len(old), len(points))
     x = np.einsum("nk,nkd->nd", basis(raw.shape, raw.degree, points)[point], raw.x[raw.cells[cell]])
     count = len(parts)
-    regions = {name: (each[:, None] * count + np.arange(count)).ravel() for name, each in raw.regions.items()}
+    regions = {
+        name: (each[:, None] * count + np.arange(count)).ravel()
+        for name, each in raw.regions.items()
+    }
     boundaries = dict(raw.boundaries)
     if facet := _FACET.get(raw.shape):
         for name, corners in raw.boundaries.items():

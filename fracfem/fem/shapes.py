@@ -28,16 +28,24 @@ class Disk(Curved):
     _connected = True
 
 
-def block(comm: MPI.Comm, low: Sequence[float], high: Sequence[float], cells: Sequence[int]) -> Domain:
+def block(
+    comm: MPI.Comm, low: Sequence[float], high: Sequence[float], cells: Sequence[int]
+) -> Domain:
     """An interval, a rectangle or a box, of equal cells. Collective."""
     check_fits(comm, math.prod(float(n) + 1 for n in cells), len(cells))
     if len(cells) == 1:
-        return Block(meshes.create_interval(comm, cells[0], [low[0], high[0]], ghost_mode=meshes.GhostMode.none))
+        return Block(
+            meshes.create_interval(
+                comm, cells[0], [low[0], high[0]], ghost_mode=meshes.GhostMode.none
+            )
+        )
     create, shape = {
         2: (meshes.create_rectangle, meshes.CellType.quadrilateral),
         3: (meshes.create_box, meshes.CellType.hexahedron),
     }[len(cells)]
-    return Block(create(comm, np.array([low, high], float), cells, shape, ghost_mode=meshes.GhostMode.none))
+    return Block(
+        create(comm, np.array([low, high], float), cells, shape, ghost_mode=meshes.GhostMode.none)
+    )
 
 
 def disk(radius: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -60,7 +68,11 @@ def _rings(radius: float, rings: int) -> RawMesh:
         angle = place * (np.pi / 3 / ring)
         points.append(radius * ring / rings * np.column_stack([np.cos(angle), np.sin(angle)]))
         inner = place - place // ring
-        cells.append(np.column_stack([node(ring, place), node(ring, place + 1), node(ring - 1, inner)]))
-        between = np.column_stack([node(ring - 1, inner), node(ring - 1, inner - 1), node(ring, place)])
+        cells.append(
+            np.column_stack([node(ring, place), node(ring, place + 1), node(ring - 1, inner)])
+        )
+        between = np.column_stack(
+            [node(ring - 1, inner), node(ring - 1, inner - 1), node(ring, place)]
+        )
         cells.append(between[place % ring > 0])
     return RawMesh("triangle", 1, np.concatenate(points), np.concatenate(cells))

@@ -121,11 +121,16 @@ class MeshSpace:
         place, found = self.sites.places.worst(score), (0.0, "")
         if score.any():
             site = int(np.argmax(score))
-            start, end = (filled(e, len(score))[site] for e in self.physics.crowding.ill_posed_range(0))
-            found = score[site], (
-                f"for densities from {start:.4g} to {end:.4g}, where adhesion outweighs diffusion"
-                if score[site] > 1
-                else f"at the density {density[site]:.4g}, where model.tempering falls too fast with it"
+            start, end = (
+                filled(e, len(score))[site] for e in self.physics.crowding.ill_posed_range(0)
+            )
+            found = (
+                score[site],
+                (
+                    f"for densities from {start:.4g} to {end:.4g}, where adhesion outweighs diffusion"
+                    if score[site] > 1
+                    else f"at the density {density[site]:.4g}, where model.tempering falls too fast with it"
+                ),
             )
         return (
             f"the model is ill-posed {max(self.sites.comm.allgather(found))[1]}, and the density "

@@ -75,7 +75,10 @@ class System:
             terms, chain = balance.terms(self.stage, self.unknowns)
             self.at: Evaluation = balance.evaluate(self.stage, self.unknowns, terms, chain)
             if first:
-                self._guess, self._columns = self.at_nodes(self.unknowns).copy(), self._scales(terms)
+                self._guess, self._columns = (
+                    self.at_nodes(self.unknowns).copy(),
+                    self._scales(terms),
+                )
             residual = self.at.residual
         except Exception as fault:
             self.fault = fault
@@ -88,7 +91,9 @@ class System:
         """Fill the matrix. With `survey`, also find its stiffness and choose the pins anew."""
         balance, at, columns = self.balance, self.at, self._columns
         assert columns is not None
-        diagonals = balance.jacobian(at, lengthen * self.stage.tau, columns, self._rows, self._values)
+        diagonals = balance.jacobian(
+            at, lengthen * self.stage.tau, columns, self._rows, self._values
+        )
         if survey:
             local = balance.by_node_unknowns(at)
             storage = [local[f, f] * columns[f] * self._rows[f] for f in range(self._fields)]
@@ -143,6 +148,8 @@ class System:
 
     def _choose_pins(self, terms: Terms) -> list[Array]:
         # A pin in a deserted or a packed corner would leave the rest as good as singular.
-        traffic = filled(np.abs(value_of(terms.push) * value_of(terms.room)), self.balance.sites.size)
+        traffic = filled(
+            np.abs(value_of(terms.push) * value_of(terms.room)), self.balance.sites.size
+        )
         pins = self.pieces.busiest(self.at_nodes(traffic))
         return [pins[self.pieces.closed[self.pieces.of_node[pins]]], pins][: self._fields]

@@ -25,18 +25,28 @@ from fracfem.model.parser import parse
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
 
-_SYMBOLS = {"density": "rho", "diffusivity": "D", "tempering": "alpha", "signal": "S", "initial": "c"}
+_SYMBOLS = {
+    "density": "rho",
+    "diffusivity": "D",
+    "tempering": "alpha",
+    "signal": "S",
+    "initial": "c",
+}
 
 
 def read_case(
-    file: str | PathLike[str], changes: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+    file: str | PathLike[str],
+    changes: Mapping[str, Any] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Case:
     """Read a case file. `changes` does what `--set` does: {"mesh.cells": 400}. Collective."""
     with blaming(file):
         return CaseReader(comm).case(read_document(file, changes, comm))
 
 
-def read_document(file: str | PathLike[str], changes: Mapping[str, Any] | None, comm: MPI.Comm) -> Document:
+def read_document(
+    file: str | PathLike[str], changes: Mapping[str, Any] | None, comm: MPI.Comm
+) -> Document:
     """The tables of a case file, changed. Collective."""
     return on_root(comm, lambda: Document.read(Path(file)).changed(changes or {}))
 
@@ -65,18 +75,29 @@ class CaseReader:
         tables = document.tables
         if tables.get("sweep"):
             name = next(iter(tables["sweep"]))
-            raise InputError(f"only 'fracfem run' takes a [sweep]; choose one value, as with --set {name}=...")
+            raise InputError(
+                f"only 'fracfem run' takes a [sweep]; choose one value, as with --set {name}=..."
+            )
         self._folder, self._parameters = document.folder, document.parameters()
         for name in ("mesh", "waiting"):
             if name not in tables:
-                raise InputError(f"the table [{name}] is missing; 'fracfem example relaxation' shows one")
+                raise InputError(
+                    f"the table [{name}] is missing; 'fracfem example relaxation' shows one"
+                )
         if ("time" in tables) == ("stationary" in tables):
             raise InputError("a case needs either [time] or [stationary], and not both")
-        model, settings = self._model(tables), self._checked(schema.OutputTable, "output", tables).model_dump()
+        model, settings = (
+            self._model(tables),
+            self._checked(schema.OutputTable, "output", tables).model_dump(),
+        )
         if "time" in tables:
-            settings |= self._checked(schema.TimeTable, "time", tables).model_dump() | self._start(tables)
+            settings |= self._checked(schema.TimeTable, "time", tables).model_dump() | self._start(
+                tables
+            )
         elif "initial" in tables:
-            raise InputError("[initial] has no use with [stationary], which needs no guess; remove it")
+            raise InputError(
+                "[initial] has no use with [stationary], which needs no guess; remove it"
+            )
         else:
             settings |= self._checked(schema.StationaryTable, "stationary", tables).model_dump()
         Case(model, None, **settings)  # refuses what it can before the mesh is made
@@ -106,7 +127,10 @@ class CaseReader:
             LAWS[law](**self._arguments(LAWS[law], "waiting", waiting, "law")),
             chemical=chemical,
             boundary=walls,
-            regions={name: self._value(f"regions.{name}", v) for name, v in tables.get("regions", {}).items()},
+            regions={
+                name: self._value(f"regions.{name}", v)
+                for name, v in tables.get("regions", {}).items()
+            },
             **self._arguments(Model, "model", tables.get("model", {})),
         )
 
@@ -146,7 +170,9 @@ class CaseReader:
         if (path, column, name) not in self._tables:
             with blaming(key):
                 likely = name, _SYMBOLS.get(name, name)
-                self._tables[path, column, name] = on_root(self.comm, lambda: measured(path, column, likely))
+                self._tables[path, column, name] = on_root(
+                    self.comm, lambda: measured(path, column, likely)
+                )
         return self._tables[path, column, name]
 
     def _start(self, tables: dict[str, Any]) -> dict[str, Any]:
@@ -175,19 +201,26 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
         from fracfem.files.meshes import read_mesh
 
         if table.cells is not None:
-            raise InputError("mesh.cells has no use with mesh.file, which has its own cells; remove it")
+            raise InputError(
+                "mesh.cells has no use with mesh.file, which has its own cells; remove it"
+            )
         with blaming("mesh.file"):
             return read_mesh(folder / shape, comm)
     dimension = {"rectangle": 2, "box": 3}.get(kind, 1)
     if table.cells is None or len(table.cells) not in (1, dimension):
         along = "the radius" if kind == "disk" else "each axis"
-        raise InputError(f"mesh.cells must give the number of cells along {along}, as in cells = 100")
+        raise InputError(
+            f"mesh.cells must give the number of cells along {along}, as in cells = 100"
+        )
     if kind == "disk":
         return shapes.disk(shape, table.cells[0], comm)
     corners = [[each] for each in shape] if kind == "interval" else shape
     if [len(each) for each in corners] != [dimension] * 2 or not all(
-        1e-60 < b - a < 1e60 and b - a > 1e-8 * math.hypot(a, b) for a, b in zip(*corners, strict=True)
+        1e-60 < b - a < 1e60 and b - a > 1e-8 * math.hypot(a, b)
+        for a, b in zip(*corners, strict=True)
     ):
         example = [0, 1] if dimension == 1 else [[0] * dimension, [1] * dimension]
-        raise InputError(f"mesh.{kind} needs its lower and then its upper end, as in {kind} = {example}")
+        raise InputError(
+            f"mesh.{kind} needs its lower and then its upper end, as in {kind} = {example}"
+        )
     return shapes.block(comm, corners[0], corners[1], table.cells * (dimension // len(table.cells)))

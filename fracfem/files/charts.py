@@ -16,12 +16,20 @@ from fracfem.study.fit import Fit
 def convergence(study: Convergence, within: str) -> Any:
     """Error against resolution, with the slope that is expected."""
     figure, (panel,) = new_figure()
-    sizes, errors = study.cells if within == "space" else study.steps, np.maximum(study.errors, 1e-17)
+    sizes, errors = (
+        study.cells if within == "space" else study.steps,
+        np.maximum(study.errors, 1e-17),
+    )
     slope = 0.7 * errors[0] * 2.0 ** (-study.expected[0] * np.arange(len(sizes)))
     panel.loglog(sizes, errors, "o-", color=BLUE, label=f"error in {within}")
     panel.loglog(sizes, slope, "--", color=GREY, label=f"order {study.expected[0]:.3g}")
     if study.other_error > 0.1 * errors.min():
-        panel.axhline(study.other_error, color=ORANGE, linestyle=":", label=f"error in {'time' if within == 'space' else 'space'}")
+        panel.axhline(
+            study.other_error,
+            color=ORANGE,
+            linestyle=":",
+            label=f"error in {'time' if within == 'space' else 'space'}",
+        )
     panel.set_xticks(sizes, [str(each) for each in sizes])
     panel.set_xticks([], minor=True)
     panel.set(xlabel="cells" if within == "space" else "steps", ylabel="relative error in L²")
@@ -29,7 +37,12 @@ def convergence(study: Convergence, within: str) -> Any:
     return figure
 
 
-def overlay(lines: Mapping[str, tuple[Array, Array]], marks: Mapping[str, tuple[Array, Array, Array]], name: str, title: str) -> Any:
+def overlay(
+    lines: Mapping[str, tuple[Array, Array]],
+    marks: Mapping[str, tuple[Array, Array, Array]],
+    name: str,
+    title: str,
+) -> Any:
     """The walk's marks, with error bars, over the finite elements' lines."""
     figure, (panel,) = new_figure()
     shown = some(lines, 5)
@@ -55,14 +68,41 @@ def fits(results: Mapping[str, Fit], label: str | None = None) -> Any:
     order = np.lexsort((abscissa, curve))
     breaks = np.flatnonzero(np.diff(curve[order])) + 1
     for name, above, below in zip(names, panels, panels[len(names) :], strict=False):
-        above.errorbar(abscissa, data[name], data.get("sigma"), fmt="o", color=GREY, markersize=2.5, elinewidth=0.6, label="data", zorder=1)
-        for (title, result), colour, style, marker in zip(results.items(), (BLUE, ORANGE), ("-", "--"), "ox", strict=False):
-            line = (np.insert(each[order].astype(float), breaks, np.nan) for each in (abscissa, result.predicted[name]))
-            above.plot(*line, style, color=colour, label=title, marker="+" if 2 * len(breaks) > len(order) else None)
-            below.plot(abscissa, data[name] - result.predicted[name], marker, color=colour, markersize=2.5)
+        above.errorbar(
+            abscissa,
+            data[name],
+            data.get("sigma"),
+            fmt="o",
+            color=GREY,
+            markersize=2.5,
+            elinewidth=0.6,
+            label="data",
+            zorder=1,
+        )
+        for (title, result), colour, style, marker in zip(
+            results.items(), (BLUE, ORANGE), ("-", "--"), "ox", strict=False
+        ):
+            line = (
+                np.insert(each[order].astype(float), breaks, np.nan)
+                for each in (abscissa, result.predicted[name])
+            )
+            above.plot(
+                *line,
+                style,
+                color=colour,
+                label=title,
+                marker="+" if 2 * len(breaks) > len(order) else None,
+            )
+            below.plot(
+                abscissa, data[name] - result.predicted[name], marker, color=colour, markersize=2.5
+            )
         below.axhline(0, color=GREY, linewidth=0.8)
         long = across == "t" and abscissa.max() > 1e3 * abscissa[abscissa > 0].min()
         for panel, text in ((above, label or literal(name)), (below, "data − fit")):
-            panel.set(xlabel={"t": "time t", None: "row"}.get(across, across), ylabel=text, xscale="log" if long else "linear")
+            panel.set(
+                xlabel={"t": "time t", None: "row"}.get(across, across),
+                ylabel=text,
+                xscale="log" if long else "linear",
+            )
         above.legend(frameon=False, fontsize="small")
     return figure

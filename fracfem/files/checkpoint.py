@@ -113,14 +113,22 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
         def block(group: str, count: int) -> Array:
             return np.array(list(rows(group, count)))
 
-        stepper.now = Moment(header["t"], block("unknowns", fields), block("change", fields), header["step"])
-        stepper.steps, stepper.rejected, run.space.newton.iterations, stepper.memory.most = header["counts"]
+        stepper.now = Moment(
+            header["t"], block("unknowns", fields), block("change", fields), header["step"]
+        )
+        stepper.steps, stepper.rejected, run.space.newton.iterations, stepper.memory.most = header[
+            "counts"
+        ]
         stepper.ledger, stepper.seniority = np.array(header["ledger"]), header["seniority"]
         if isinstance(stepper.planner, Adaptive):
             stepper.planner.course = Course(**header["course"])
         run.seconds = header["seconds"]
-        pending = {(t, age): block(f"pending{i}", 2) for i, (t, age) in enumerate(header["pending"])}
-        run.census.pending = {key: each for key, each in pending.items() if key[0] in run.schedule.times}
+        pending = {
+            (t, age): block(f"pending{i}", 2) for i, (t, age) in enumerate(header["pending"])
+        }
+        run.census.pending = {
+            key: each for key, each in pending.items() if key[0] in run.schedule.times
+        }
         for i, t in enumerate(header["frames"]):
             ages = {age: block(f"frame{i}-age{j}", 2) for j, age in enumerate(run.census.asked)}
             results.record.frames.append(State(run.sites, t, block(f"frame{i}", fields), ages))
@@ -132,13 +140,19 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
         )
 
 
-def _restore_memory(run: Run, header: dict[str, Any], rows: Callable[[str, int], Iterator[Array]]) -> None:
+def _restore_memory(
+    run: Run, header: dict[str, Any], rows: Callable[[str, int], Iterator[Array]]
+) -> None:
     memory = run.stepper.memory
     escape, rate, lump = rows("memory", 3)
     if header["span"]:
         memory.span = None
         memory.slide(*header["span"], header["horizon"])
-        memory.weights[LUMP] = lump if np.ndim(memory.mode(LUMP)[1]) else memory.comm.allreduce(lump.max(initial=0.0), max)
+        memory.weights[LUMP] = (
+            lump
+            if np.ndim(memory.mode(LUMP)[1])
+            else memory.comm.allreduce(lump.max(initial=0.0), max)
+        )
     for row, values in zip(memory.rows, rows("modes", len(memory.rows)), strict=True):
         memory.state[row] = values
     memory.escape, memory.rate = escape, rate
@@ -146,7 +160,9 @@ def _restore_memory(run: Run, header: dict[str, Any], rows: Callable[[str, int],
 
 def _check(header: dict[str, Any], physics: dict[str, str], run: Run, path: Any) -> None:
     if header["format"] > FORMAT:
-        raise InputError(f"{path} was written by fracfem {header['version']}, which is newer; upgrade fracfem")
+        raise InputError(
+            f"{path} was written by fracfem {header['version']}, which is newer; upgrade fracfem"
+        )
     if changed := differences(header["physics"], physics):
         raise InputError(
             f"cannot resume, since the case has changed: {'; '.join(changed[:4])}. Undo that, or "
@@ -163,5 +179,15 @@ def _check(header: dict[str, Any], physics: dict[str, str], run: Run, path: Any)
 def _reading(path: Any) -> Iterator[None]:
     try:
         yield
-    except (OSError, zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError) as fault:
-        raise InputError(f"{path} is damaged ({fault}); restore a copy, or start anew with --overwrite") from None
+    except (
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        ValueError,
+        EOFError,
+        RuntimeError,
+    ) as fault:
+        raise InputError(
+            f"{path} is damaged ({fault}); restore a copy, or start anew with --overwrite"
+        ) from None

@@ -46,15 +46,21 @@ class Document:
         """`read` for text."""
         tables = folded("the file", parse_toml(text))
         if (version := tables.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
-            raise InputError(f"its format is {version!r:.20}, and this fracfem reads {FORMAT}; upgrade fracfem")
+            raise InputError(
+                f"its format is {version!r:.20}, and this fracfem reads {FORMAT}; upgrade fracfem"
+            )
         for name, table in tables.items():
             if name not in TABLES:
                 stray = "" if isinstance(table, dict) else "; a key belongs below its [table]"
                 raise InputError(unknown("table", name, TABLES) + stray)
-            tables[name] = folded(name, table) if name not in NAMED or not isinstance(table, dict) else table
+            tables[name] = (
+                folded(name, table) if name not in NAMED or not isinstance(table, dict) else table
+            )
         for name in ("parameters", "sweep"):
             if name in tables:
-                tables[name] = {_parameter_name(name, key): value for key, value in tables[name].items()}
+                tables[name] = {
+                    _parameter_name(name, key): value for key, value in tables[name].items()
+                }
         return Document(tables, folder)
 
     def changed(self, changes: Mapping[str, Any]) -> Document:
@@ -67,9 +73,15 @@ class Document:
                 tables.get("sweep", {}).pop(path[0], None)
             for name, *sides in _RIVALS:
                 for mine, theirs in (sides, sides[::-1]):
-                    if table == name and path[0] in mine - {"grading", "mass"} and value is not None:
+                    if (
+                        table == name
+                        and path[0] in mine - {"grading", "mass"}
+                        and value is not None
+                    ):
                         tables[name] = {
-                            k: v for k, v in tables.get(name, {}).items() if k not in theirs or f"{name}.{k}" in given
+                            k: v
+                            for k, v in tables.get(name, {}).items()
+                            if k not in theirs or f"{name}.{k}" in given
                         }
             place = tables
             for step in (table, *path[:-1]):
@@ -84,7 +96,9 @@ class Document:
         names = [*self.tables.get("parameters", {}), *self.tables.get("sweep", {})]
         if not path:
             if plain(table) not in names:
-                raise InputError(f"cannot set {key}: write table.key, or {unknown('parameter', key, names)}")
+                raise InputError(
+                    f"cannot set {key}: write table.key, or {unknown('parameter', key, names)}"
+                )
             return ["parameters", plain(table)]
         if (table := table.casefold()) not in TABLES:
             raise InputError(f"cannot set {key}: {unknown('table', table, TABLES)}")
@@ -105,7 +119,9 @@ class Document:
         while left:
             name = next((each for each in left if needs[each].isdisjoint(left)), None)
             if name is None:
-                raise InputError(f"parameters.{next(iter(left))}: the parameters define each other in a circle")
+                raise InputError(
+                    f"parameters.{next(iter(left))}: the parameters define each other in a circle"
+                )
             try:
                 found[name] = number(left.pop(name), found)
             except InputError as fault:
@@ -125,12 +141,17 @@ class Document:
 
     def sweep(self) -> dict[str, Document]:
         """A document for each run of the sweep, by a name that is safe for a folder."""
-        lists = {name: v if isinstance(v, list) else [v] for name, v in self.tables.get("sweep", {}).items()}
+        lists = {
+            name: v if isinstance(v, list) else [v]
+            for name, v in self.tables.get("sweep", {}).items()
+        }
         if (runs := math.prod(map(len, lists.values()))) > MAX_RUNS or not runs:
             raise InputError(f"[sweep] asks for {runs} runs; it may ask for 1 to {MAX_RUNS}")
         for name, values in lists.items():
             if not self.uses(name):
-                raise InputError(f"sweep.{name}: no formula uses this parameter; use it, or remove it")
+                raise InputError(
+                    f"sweep.{name}: no formula uses this parameter; use it, or remove it"
+                )
             try:
                 lists[name] = list(dict.fromkeys(number(each, {}) for each in values))
             except InputError as fault:
@@ -138,7 +159,9 @@ class Document:
         found = {}
         for values in itertools.product(*lists.values()) if lists else []:
             chosen = dict(zip(lists, values, strict=True))
-            label = ",".join(f"{name}={repr(value).removesuffix('.0')}" for name, value in chosen.items())
+            label = ",".join(
+                f"{name}={repr(value).removesuffix('.0')}" for name, value in chosen.items()
+            )
             found[label] = self.changed(chosen)
         return found
 
@@ -165,7 +188,9 @@ class Document:
 def _parameter_name(table: str, key: str) -> str:
     name = plain(key)
     if not name.isidentifier() or len(name) > 40:
-        raise InputError(f"{table}: '{key[:50]}' is no name; use up to 40 letters, digits and _, starting with a letter")
+        raise InputError(
+            f"{table}: '{key[:50]}' is no name; use up to 40 letters, digits and _, starting with a letter"
+        )
     if name in RESERVED:
         raise InputError(f"{table}.{name}: formulas use this name for something else; pick another")
     return name

@@ -27,15 +27,24 @@ def fingerprint(case: Case, sites: Sites, order: Order) -> dict[str, str]:
     def words(key: str, value: Coefficient) -> str:
         value = understood(key, value)
         if isinstance(value, Mapping):
-            return "{ " + ", ".join(sorted(f"{name} = {words(key, v)}" for name, v in value.items())) + " }"
+            return (
+                "{ "
+                + ", ".join(sorted(f"{name} = {words(key, v)}" for name, v in value.items()))
+                + " }"
+            )
         if isinstance(value, Formula):
             return _written(value)
         if isinstance(value, Measured):
             return f"a table ({value.digest()[:12]})"
         values = order.gather(sites.places.sample(value)) if is_mesh_function(value) else None  # type: ignore[misc]
-        return on_root(comm, lambda: f"a function ({_digest(_tried(key, value, x) if values is None else values)})")
+        return on_root(
+            comm,
+            lambda: f"a function ({_digest(_tried(key, value, x) if values is None else values)})",
+        )
 
-    found: dict[str, str] = {"waiting.law": getattr(case.model.waiting, "name", type(case.model.waiting).__name__)}
+    found: dict[str, str] = {
+        "waiting.law": getattr(case.model.waiting, "name", type(case.model.waiting).__name__)
+    }
     listed = [(key, value) for key, value, _ in coefficients(case.model)]
     listed += [(f"regions.{name}", value) for name, value in case.model.regions.items()]
     if isinstance(case.initial, PointRelease):
@@ -46,9 +55,13 @@ def fingerprint(case: Case, sites: Sites, order: Order) -> dict[str, str]:
     for key, value in listed:
         found[key] = ", ".join(filter(None, [found.get(key), words(key, value)]))
     for name in case.model.boundary:
-        found[f"the wall of boundary.{name}"] = _measure(order, sites.summed(sites.wall(str(name))[1]) > 0)
+        found[f"the wall of boundary.{name}"] = _measure(
+            order, sites.summed(sites.wall(str(name))[1]) > 0
+        )
     cells = order.cells()
-    found["mesh"] = on_root(comm, lambda: f"{len(x)} sites ({_digest(x, order.keys, np.sort(cells.sum(axis=1)))})")
+    found["mesh"] = on_root(
+        comm, lambda: f"{len(x)} sites ({_digest(x, order.keys, np.sort(cells.sum(axis=1)))})"
+    )
     schedule = schedule_of(case)
     return found | {
         "initial.age": case.age,
@@ -64,7 +77,10 @@ def differences(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
     changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
     if "mesh" in changed:
         changed = [key for key in changed if not key.startswith("the wall")]
-    return [f"{key} was {old.get(key, 'not set'):.80} and is now {new.get(key, 'not set'):.80}" for key in changed]
+    return [
+        f"{key} was {old.get(key, 'not set'):.80} and is now {new.get(key, 'not set'):.80}"
+        for key in changed
+    ]
 
 
 def _written(formula: Formula) -> str:
@@ -81,7 +97,10 @@ def _tried(key: str, function: Coefficient, x: Array) -> Array:
     names, spread = variables_of(key, function), np.linspace(0.01, 0.99, len(x))
     known = dict(zip(AXES, x.T.copy(), strict=False)) | dict.fromkeys(("rho", "S", "c"), spread)
     with np.errstate(all="ignore"):
-        found = [function(**{name: (known | {"t": t})[name] for name in names}) for t in (0.0, 0.37, 3.1, 270.0)]
+        found = [
+            function(**{name: (known | {"t": t})[name] for name in names})
+            for t in (0.0, 0.37, 3.1, 270.0)
+        ]
     return np.concatenate([np.ravel(each) for each in found])
 
 
@@ -96,7 +115,10 @@ def _digest(*arrays: Array) -> str:
     for each in arrays:
         if each.dtype.kind == "f":
             top = np.abs(each[np.isfinite(each)]).max(initial=0.0) or 1.0
-            data += f"{top:.6e}".encode() + (np.round(np.nan_to_num(each / top) * 1000003 + 0.123) + 0.0).tobytes()
+            data += (
+                f"{top:.6e}".encode()
+                + (np.round(np.nan_to_num(each / top) * 1000003 + 0.123) + 0.0).tobytes()
+            )
         else:
             data += each.astype("<i8").tobytes()
     return hashlib.sha256(data).hexdigest()[:12]

@@ -101,7 +101,9 @@ class Folder:
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         """Write a JSON file with its versions."""
-        self.write_text(name, json.dumps({"format": FORMAT, "version": __version__, **content}, indent=2) + "\n")
+        self.write_text(
+            name, json.dumps({"format": FORMAT, "version": __version__, **content}, indent=2) + "\n"
+        )
 
     def write_figure(self, name: str, figure: Callable[..., Any], *arguments: Any) -> None:
         """Write, as a PNG, the figure that a function makes of its arguments."""
@@ -132,4 +134,6 @@ class Folder:
                     path.rmdir()
 
     def _unusable(self, fault: OSError) -> InputError:
-        return InputError(f"cannot write to {self.path}: {fault.strerror}; choose another folder with --out")
+        return InputError(
+            f"cannot write to {self.path}: {fault.strerror}; choose another folder with --out"
+        )

@@ -26,7 +26,9 @@ _COMMANDS = re.compile(r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun)\b
 def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
     """The points and the elements of a `.msh` or `.geo` file."""
     if importlib.util.find_spec("gmsh") is None:
-        raise InputError(f"reading {path} needs gmsh; install the extra fracfem[gmsh], or run 'pip install gmsh'")
+        raise InputError(
+            f"reading {path} needs gmsh; install the extra fracfem[gmsh], or run 'pip install gmsh'"
+        )
     with tempfile.TemporaryDirectory() as scratch:
         answer = Path(scratch, "answer")
         if path.suffix.lower() == ".geo":
@@ -39,7 +41,9 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
             seconds = 30 + path.stat().st_size / 1e6
         command = [sys.executable, "-P", "-m", __name__, str(source), kind, str(answer)]
         try:
-            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=seconds)
+            done = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True, timeout=seconds
+            )
             reason = (done.stderr.decode(errors="replace").strip() or "it crashed").splitlines()[-1]
         except subprocess.TimeoutExpired:
             reason = f"it did not finish in {seconds:.0f} s"
@@ -47,11 +51,16 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
             advice = "save or export it again"
             if "cannot open shared object" in reason:
                 advice = "install gmsh's libraries (apt install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1)"
-            raise InputError(f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); {advice}")
+            raise InputError(
+                f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); {advice}"
+            )
         points, blocks = pickle.loads(answer.read_bytes())
     found = []
     for dimension, corners, nodes, groups in blocks:
-        labels = [names.get((dimension, tag)) or unicodedata.normalize("NFC", name) for tag, name in groups]
+        labels = [
+            names.get((dimension, tag)) or unicodedata.normalize("NFC", name)
+            for tag, name in groups
+        ]
         numbers = [str(tag) for tag, _ in groups]
         found.append(Elements(SHAPE[dimension, corners], nodes, (*filter(None, labels), *numbers)))
     return points, found
@@ -60,9 +69,16 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
 def _refuse_commands(path: Path, seen: set[Path]) -> None:
     seen.add(path.resolve())
     text = read_text(path, 1e8)
-    code = re.sub(r'"[^"]*"|//[^\n]*|/\*.*?\*/', lambda m: m[0] if m[0][0] == '"' else " ", text, flags=re.DOTALL)
+    code = re.sub(
+        r'"[^"]*"|//[^\n]*|/\*.*?\*/',
+        lambda m: m[0] if m[0][0] == '"' else " ",
+        text,
+        flags=re.DOTALL,
+    )
     if command := _COMMANDS.search(re.sub(r'"[^"]*"', '""', code)):
-        raise InputError(f"{path} runs other programs ({command[0]}); mesh it with gmsh yourself, and give the .msh")
+        raise InputError(
+            f"{path} runs other programs ({command[0]}); mesh it with gmsh yourself, and give the .msh"
+        )
     for name in re.findall(r'(?:Include|Merge)\s*\(?\s*"([^"]+\.geo)"', code):
         if (path.parent / name).resolve() not in seen:
             _refuse_commands(path.parent / name, seen)
@@ -73,7 +89,9 @@ def _copy_checked(path: Path, copy: Path) -> tuple[str, dict[tuple[int, int], st
     data = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
     header = re.match(rb"\$MeshFormat\s+(\d)", data)
     if not header:
-        raise InputError(f"{path} is no gmsh mesh; fracfem reads .msh (2.2 and 4.1), .geo and .xdmf")
+        raise InputError(
+            f"{path} is no gmsh mesh; fracfem reads .msh (2.2 and 4.1), .geo and .xdmf"
+        )
     if not re.search(rb"\$EndElements", data):
         raise InputError(f"{path} is cut off, or holds no elements; save or copy it again")
     copy.write_bytes(data)
@@ -96,7 +114,9 @@ def _extract(source: str, kind: str) -> tuple[Array, list[Any]]:
     order = np.argsort(tags)
     blocks = []
     for dimension, entity in gmsh.model.getEntities():
-        numbers = [entity] if kind == "2" else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+        numbers = (
+            [entity] if kind == "2" else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+        )
         groups = [
             (abs(int(tag)), gmsh.model.getPhysicalName(dimension, tag) if kind == "geo" else "")
             for tag in numbers

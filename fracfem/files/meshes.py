@@ -28,7 +28,9 @@ _DEGREE = {
     "tetrahedron": {4: 1, 10: 2, 20: 3},
     "hexahedron": {8: 1, 27: 2},
 }
-_HALVES = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]])
+_HALVES = np.array(
+    [[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]]
+)
 
 
 def read_mesh(file: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -52,13 +54,17 @@ def _read(path: Path) -> RawMesh:
     top = max((DIMENSION[each.shape] for each in blocks), default=0)
     if not top:
         raise InputError(f"{path} holds no cells; mesh the geometry before saving it")
-    if not np.isfinite(points).all() or any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
+    if not np.isfinite(points).all() or any(
+        b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks
+    ):
         raise InputError(f"{path} is damaged: its cells and nodes do not match; save it again")
     solid = [each for each in blocks if DIMENSION[each.shape] == top]
     points, solid = _of_one_kind(path, points, solid)
     shape, cells = solid[0].shape, np.concatenate([each.nodes for each in solid])
     # A cell in two groups is listed twice, and a node in no cell would have no equation.
-    _, first, same = np.unique(fingerprints(cells[:, : CORNERS[shape]]), return_index=True, return_inverse=True)
+    _, first, same = np.unique(
+        fingerprints(cells[:, : CORNERS[shape]]), return_index=True, return_inverse=True
+    )
     same = np.argsort(np.argsort(first))[same]
     used, cells = np.unique(cells[np.sort(first)], return_inverse=True)
     cells = cells.reshape(len(first), -1)
@@ -69,16 +75,24 @@ def _read(path: Path) -> RawMesh:
     starts = np.cumsum([0, *(len(each.nodes) for each in solid)])
     raw.regions = _by_group(solid, [same[a:b] for a, b in zip(starts, starts[1:], strict=False)])
     corners = 4 if shape == "hexahedron" else top
-    walls = [each for each in blocks if DIMENSION[each.shape] == top - 1 and CORNERS[each.shape] == corners]
+    walls = [
+        each
+        for each in blocks
+        if DIMENSION[each.shape] == top - 1 and CORNERS[each.shape] == corners
+    ]
     facets = [each.nodes[:, :corners] for each in walls]
-    raw.boundaries = _by_group(walls, [np.searchsorted(used, f[np.isin(f, used).all(axis=1)]) for f in facets])
+    raw.boundaries = _by_group(
+        walls, [np.searchsorted(used, f[np.isin(f, used).all(axis=1)]) for f in facets]
+    )
     return raw
 
 
 def _by_group(blocks: list[Elements], members: list[Array]) -> dict[str, Array]:
     names = dict.fromkeys(name for each in blocks for name in each.groups)
     return {
-        name: np.concatenate([m for each, m in zip(blocks, members, strict=True) if name in each.groups])
+        name: np.concatenate(
+            [m for each, m in zip(blocks, members, strict=True) if name in each.groups]
+        )
         for name in sorted(names, key=str.isdigit)
     }
 
@@ -87,7 +101,9 @@ def _of_one_kind(path: Path, points: Array, blocks: list[Elements]) -> tuple[Arr
     """Cells of one shape and degree, as DOLFINx's forms need them."""
     shapes = {each.shape for each in blocks}
     if not shapes <= _DEGREE.keys() or shapes >= {"tetrahedron", "hexahedron"}:
-        raise InputError(f"{path} has the cells {', '.join(sorted(shapes))}; mesh it with tetrahedra or hexahedra alone")
+        raise InputError(
+            f"{path} has the cells {', '.join(sorted(shapes))}; mesh it with tetrahedra or hexahedra alone"
+        )
     for index, each in enumerate(blocks):
         if each.shape == "quadrilateral" and each.nodes.shape[1] == 8:
             centres = np.einsum("k,nkd->nd", [-0.25] * 4 + [0.5] * 4, points[each.nodes])
@@ -95,11 +111,15 @@ def _of_one_kind(path: Path, points: Array, blocks: list[Elements]) -> tuple[Arr
             points, blocks[index] = np.concatenate([points, centres]), each._replace(nodes=nodes)
     degrees = {_DEGREE[each.shape].get(each.nodes.shape[1]) for each in blocks}
     if len(degrees) > 1 or None in degrees or (len(shapes) > 1 and 3 in degrees):
-        message = f"{path} has curved cells of a kind that is not supported; only their corners are used"
+        message = (
+            f"{path} has curved cells of a kind that is not supported; only their corners are used"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
         blocks = [each._replace(nodes=each.nodes[:, : CORNERS[each.shape]]) for each in blocks]
     if len(shapes) > 1:
-        blocks = [_halved(points, each) if each.shape == "quadrilateral" else each for each in blocks]
+        blocks = [
+            _halved(points, each) if each.shape == "quadrilateral" else each for each in blocks
+        ]
     return points, blocks
 
 
@@ -109,7 +129,9 @@ def _halved(points: Array, quads: Elements) -> Elements:
     ahead, behind = np.roll(x, -1, axis=1) - x, np.roll(x, 1, axis=1) - x
     normals = np.cross(ahead, behind)
     turn = np.sign(np.einsum("nkd,nd->nk", normals, normals.sum(axis=1)))
-    angles = np.arctan2(turn * np.linalg.norm(normals, axis=2), (ahead * behind).sum(axis=2)) % (2 * np.pi)
+    angles = np.arctan2(turn * np.linalg.norm(normals, axis=2), (ahead * behind).sum(axis=2)) % (
+        2 * np.pi
+    )
     # Ties go by the lowest node, so that a cell that is listed twice is cut the same way.
     excess = angles[:, 1] + angles[:, 3] - np.pi
     cut = np.where(np.abs(excess) > 1e-9, excess > 0, np.argmin(quads.nodes[:, :4], axis=1) % 2)
@@ -131,6 +153,10 @@ def _check_cells(path: Path, raw: RawMesh, top: int) -> None:
         place = describe(raw.x[corners[np.argmax(collapsed), 0]])
         raise InputError(f"{path} has a cell with no volume near {place}; repair it or mesh again")
     if top == raw.x.shape[1] and raw.shape in ("interval", "triangle", "tetrahedron"):
-        facets = np.concatenate([fingerprints(np.delete(corners, i, axis=1)) for i in range(top + 1)])
+        facets = np.concatenate(
+            [fingerprints(np.delete(corners, i, axis=1)) for i in range(top + 1)]
+        )
         if np.unique(facets, return_counts=True)[1].max() > 2:
-            raise InputError(f"{path} has cells that overlap; cut the surfaces out of each other and mesh again")
+            raise InputError(
+                f"{path} has cells that overlap; cut the surfaces out of each other and mesh again"
+            )

@@ -35,8 +35,15 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, list[Any]]:
 
     width, height = 4.2 * columns, 3.3 * rows
     figure = Figure(figsize=(width, height), dpi=150)
-    margins = {"left": 0.8 / width, "right": 1 - 0.25 / width, "bottom": 0.55 / height, "top": 1 - 0.3 / height}
-    panels = figure.subplots(rows, columns, squeeze=False, gridspec_kw={**margins, "wspace": 0.3, "hspace": 0.35})
+    margins = {
+        "left": 0.8 / width,
+        "right": 1 - 0.25 / width,
+        "bottom": 0.55 / height,
+        "top": 1 - 0.3 / height,
+    }
+    panels = figure.subplots(
+        rows, columns, squeeze=False, gridspec_kw={**margins, "wspace": 0.3, "hspace": 0.35}
+    )
     return figure, list(panels.flat)
 
 
@@ -55,7 +62,10 @@ def shades(count: int) -> Array:
 def some[T](items: Mapping[str, T], most: int) -> dict[str, T]:
     """Evenly chosen items, the first and the last among them."""
     names = list(items)
-    return {names[i]: items[names[i]] for i in np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int)}
+    return {
+        names[i]: items[names[i]]
+        for i in np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int)
+    }
 
 
 def densities(pictures: list[Picture], series: Array | None = None, long: bool = False) -> Any:
@@ -67,7 +77,9 @@ def densities(pictures: list[Picture], series: Array | None = None, long: bool =
     columns = 2 if count == 4 else min(count, 3)
     figure, panels = new_figure(columns, math.ceil(count / columns))
     if line:
-        for (label, (picture, values)), colour in zip(shown.items(), shades(len(shown)), strict=True):
+        for (label, (picture, values)), colour in zip(
+            shown.items(), shades(len(shown)), strict=True
+        ):
             panels[0].plot(picture.x[:, 0], values, color=colour, label=literal(label))
         panels[0].set(xlabel="position x", ylabel=DENSITY, xmargin=0)
         panels[0].legend(frameon=False, fontsize="small")
@@ -94,7 +106,13 @@ def field(panel: Any, x: Array, cells: Array, values: Array, title: str) -> None
             title += f", z ≈ {middle:.3g}"
             faces = list(map(list, itertools.combinations(range(4), 3))) if corners == 4 else faces
         triangles = cells[:, faces].reshape(-1, 3)
-        image = panel.tripcolor(x[:, 0], x[:, 1], triangles if len(triangles) else [[0, 0, 0]], values, shading="gouraud")
+        image = panel.tripcolor(
+            x[:, 0],
+            x[:, 1],
+            triangles if len(triangles) else [[0, 0, 0]],
+            values,
+            shading="gouraud",
+        )
     extent = np.ptp(x, axis=0)
     panel.set(xlabel="x", ylabel="y", title=title, xmargin=0, ymargin=0)
     panel.set_aspect("equal" if 0.2 * extent[0] < extent[1] < 5 * extent[0] else "auto")

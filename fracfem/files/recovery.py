@@ -11,7 +11,11 @@ from fracfem.errors import InputError
 from fracfem.files.tables import Table, read_table
 from fracfem.model.dual import Array
 
-_ROLES = (("spot", "bleach", "bleached", "frap"), ("cell", "whole cell", "whole", "reference", "ref"), ("background", "bg"))
+_ROLES = (
+    ("spot", "bleach", "bleached", "frap"),
+    ("cell", "whole cell", "whole", "reference", "ref"),
+    ("background", "bg"),
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,9 @@ def read_recovery(path: Path, interval: float | None, cells: bool) -> Recovery:
     clock = table.values[:, columns[0]]
     timed = len(columns) > 1 and bool(np.all(np.diff(clock[np.isfinite(clock)]) > 0))
     if interval is None and not timed:
-        raise InputError(f"{path}: its first column is no rising time; give the time between frames with --interval")
+        raise InputError(
+            f"{path}: its first column is no rising time; give the time between frames with --interval"
+        )
     if interval is None:
         t = table.complete(columns[0])
     elif 0 < interval < np.inf:  # a first column that rises then counts frames
@@ -61,20 +67,26 @@ def _bleach(path: Path, spot: Array) -> int:
         first += 1  # the bleach took more than one frame
     before = np.median(spot[:first])
     if not (before > 0 and spot[first] < 0.9 * before and spot[first:].mean() < 1.2 * before):
-        raise InputError(f"{path} shows no bleach; it needs frames from before it, and then a drop in the spot")
+        raise InputError(
+            f"{path} shows no bleach; it needs frames from before it, and then a drop in the spot"
+        )
     return first
 
 
 def _before(spot: Array, first: int) -> Array:
     """The frames before the bleach began."""
-    return np.flatnonzero(spot[:first] - spot[first] > 0.7 * (np.median(spot[:first]) - spot[first]))
+    return np.flatnonzero(
+        spot[:first] - spot[first] > 0.7 * (np.median(spot[:first]) - spot[first])
+    )
 
 
 def _of_cells(path: Path, t: Array, values: Array) -> Recovery:
     first = _bleach(path, values.mean(axis=1))
     before = values[_before(values.mean(axis=1), first)].mean(axis=0)
     if not (values[first] < before).all():
-        raise InputError(f"{path}: cell {np.argmax(values[first] >= before) + 1} is not bleached with the others; remove its column")
+        raise InputError(
+            f"{path}: cell {np.argmax(values[first] >= before) + 1} is not bleached with the others; remove its column"
+        )
     method = f"the mean of {values.shape[1]} cell(s), each as a share of its own frames before the bleach"
     return Recovery(t[first:] - t[first], (values[first:] / before).mean(axis=1), None, method)
 

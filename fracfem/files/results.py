@@ -23,7 +23,16 @@ from fracfem.solve.case import Case
 from fracfem.solve.schedule import moments
 from fracfem.solve.state import State
 
-NAMES = ("case.toml", "probes.csv", "series.csv", "profile.csv", "ages.csv", "density.bp", "density.png", "summary.json")
+NAMES = (
+    "case.toml",
+    "probes.csv",
+    "series.csv",
+    "profile.csv",
+    "ages.csv",
+    "density.bp",
+    "density.png",
+    "summary.json",
+)
 
 
 def headers(case: Case, dimension: int) -> dict[str, list[str]]:
@@ -32,7 +41,15 @@ def headers(case: Case, dimension: int) -> dict[str, list[str]]:
     averages = [f"avg_{name}" for name in case.averages]
     found = {
         "probes.csv": ["t", *axes, *fields],
-        "series.csv": ["t", "mass", "min", "max", *(f"mean_{a}" for a in axes), "variance", *averages],
+        "series.csv": [
+            "t",
+            "mass",
+            "min",
+            "max",
+            *(f"mean_{a}" for a in axes),
+            "variance",
+            *averages,
+        ],
     }
     if len(case.ages):
         found["ages.csv"] = ["t", *axes, "age", "xi", "older"]
@@ -61,7 +78,9 @@ class Results:
         if self._ages and not len(self.probes.points):
             raise InputError("output.ages are given at the probes; add output.probes")
         try:
-            self._averaging = np.reshape([sites.averaging(name) for name in case.averages], (len(case.averages), sites.size))
+            self._averaging = np.reshape(
+                [sites.averaging(name) for name in case.averages], (len(case.averages), sites.size)
+            )
         except InputError as fault:
             raise InputError(f"output.averages: {fault}") from None
         self.headers = headers(case, sites.places.x.shape[1])
@@ -79,10 +98,17 @@ class Results:
 
     def add(self, state: State, output: bool) -> None:
         """Take a step's state. Rows of the series are written by `flush`."""
-        averages = total(self._comm, self._averaging @ state._unknowns[0]) if len(self._averaging) else []
+        averages = (
+            total(self._comm, self._averaging @ state._unknowns[0]) if len(self._averaging) else []
+        )
         row = [state.t, state.mass, state.min, state.max, *state.mean, state.variance, *averages]
         # An empty domain has no centre.
-        self.record.series.append([float(each) if state.mass else float(np.nan_to_num(each, posinf=np.inf)) for each in row])
+        self.record.series.append(
+            [
+                float(each) if state.mass else float(np.nan_to_num(each, posinf=np.inf))
+                for each in row
+            ]
+        )
         if output:
             self.record.frames.append(state)
             self._write_frame(state)
@@ -114,7 +140,10 @@ class Results:
             self._append("profile.csv", rows(self.x, *values))
         if self._ages:
             xi, older = state.ages(points)
-            places, ages = np.repeat(points, len(self._ages), axis=0), np.tile(self._ages, len(points))
+            places, ages = (
+                np.repeat(points, len(self._ages), axis=0),
+                np.tile(self._ages, len(points)),
+            )
             self._append("ages.csv", rows(places, ages, xi.ravel(), older.ravel()))
         self._fields.write(state.t, state._unknowns)
 

@@ -45,7 +45,9 @@ def _word(value: Any) -> str:
 
 def keyword(value: Any) -> str:
     """A word from a fixed list, in whatever letter case and with whatever hyphen."""
-    return "-".join(_word(value).casefold().replace("_", " ").replace("–", " ").replace("-", " ").split())
+    return "-".join(
+        _word(value).casefold().replace("_", " ").replace("–", " ").replace("-", " ").split()
+    )
 
 
 Number = Annotated[float, BeforeValidator(_number)]

@@ -19,10 +19,14 @@ from fracfem.model.parser import plain
 MAX_BYTES = 200_000_000
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,']*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
-_MISSING = frozenset(["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf", "+inf", "infinity"])
+_MISSING = frozenset(
+    ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf", "+inf", "infinity"]
+)
 _COMMENT = re.compile(r'\s*"?(#+|%+|//|!)')
 _UNITS = re.compile(r"\s*(\[[^\[\]]{0,40}\]|\([^()]{0,40}\))")
-_PASTED = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"', "\u200b": ""})
+_PASTED = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"', "\u200b": ""}
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,9 @@ class Table:
         """The column with one of these names, in any letter case."""
         for name in names:
             exact = [i for i, each in enumerate(self.names or []) if each == name]
-            found = exact or [i for i, each in enumerate(self.names or []) if each.casefold() == name.casefold()]
+            found = exact or [
+                i for i, each in enumerate(self.names or []) if each.casefold() == name.casefold()
+            ]
             if len(found) > 1:
                 raise InputError(f"{self.source}: the header has two columns '{name}'; rename one")
             if found:
@@ -67,7 +73,11 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
 
 def parse_table(text: str, source: str, expected: Collection[str] = ()) -> Table:
     """`read_table` for text."""
-    lines = [(n, line) for n, line in enumerate(text.translate(_PASTED).split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [
+        (n, line)
+        for n, line in enumerate(text.translate(_PASTED).split("\n"), 1)
+        if line.strip(' \t,;|"')
+    ]
     body = [(n, re.sub(r"\s#(?!N/A).*", "", line)) for n, line in lines if not _COMMENT.match(line)]
     delimiter, numeric = _dialect([line for _, line in body[:300] + body[300:][-100:]], source)
     rows = [(n, _cells(line, delimiter)) for n, line in body]
@@ -85,7 +95,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
         line = " ".join(line.split())
     try:
         quoted = '"' in line
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if quoted else line.split(delimiter)
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if quoted
+            else line.split(delimiter)
+        )
     except csv.Error:
         cells = [line]
     cells = [cell.strip().strip("'\"").strip() for cell in cells]
@@ -108,11 +122,16 @@ def _dialect(sample: list[str], source: str) -> tuple[str, tuple[bool, ...]]:
                 shapes[tuple(_is_number(c) or c.casefold() in _MISSING for c in cells)] += 1
         for shape, count in shapes.items():
             # A wrong delimiter leaves text where numbers are glued together.
-            score = count * (sum(shape) / len(shape)) ** 2 * (1 if sum(shape) > 1 else 0.3), len(shape) > 1
+            score = (
+                count * (sum(shape) / len(shape)) ** 2 * (1 if sum(shape) > 1 else 0.3),
+                len(shape) > 1,
+            )
             if best is None or score > best[0]:
                 best = score, delimiter, shape
     if best is None:
-        raise InputError(f"{source} holds no rows of numbers; separate its columns by commas, tabs or semicolons")
+        raise InputError(
+            f"{source} holds no rows of numbers; separate its columns by commas, tabs or semicolons"
+        )
     return best[1], best[2]
 
 
@@ -128,7 +147,13 @@ def _first_row(rows: list[tuple[int, list[str]]], start: int, width: int) -> int
         cells = rows[start - 1][1]
         headed = any(len(c) >= width and not any(map(_is_number, c)) for _, c in rows[: start - 1])
         numbers = sum(map(_is_number, cells))
-        if not (numbers and (headed and len(cells) >= width or _is_number(cells[0]) and 2 * numbers >= len(cells))):
+        if not (
+            numbers
+            and (
+                (headed and len(cells) >= width)
+                or (_is_number(cells[0]) and 2 * numbers >= len(cells))
+            )
+        ):
             break
         start -= 1
     return start
@@ -142,7 +167,11 @@ def _names(
     def merit(candidate: tuple[int, list[str]]) -> tuple[int, bool, int]:
         line, words = candidate
         known = len(wanted & {word.casefold() for word in words})
-        return known if len(words) == width or 2 * known > len(words) > 1 else 0, len(words) == width, line
+        return (
+            known if len(words) == width or 2 * known > len(words) > 1 else 0,
+            len(words) == width,
+            line,
+        )
 
     best = max(above, key=merit, default=None)
     if best is None or not any(merit(best)[:2]):
@@ -184,7 +213,9 @@ def _numbers(rows: list[tuple[int, list[str]]], numeric: tuple[bool, ...], sourc
             if not numeric[column] or cell.casefold() in _MISSING:
                 continue
             if not _is_number(cell):
-                raise InputError(f"{where}: {cell[:40]!r} is not a number; correct it, or start the line with #")
+                raise InputError(
+                    f"{where}: {cell[:40]!r} is not a number; correct it, or start the line with #"
+                )
             marks |= {mark: line for mark in ".," if mark in cell and mark not in marks}
             if len(marks) > 1 or cell.count(".") + cell.count(",") > 1 or "'" in cell:
                 raise InputError(

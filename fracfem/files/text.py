@@ -21,7 +21,9 @@ def readable(path: Path, limit: float = float("inf")) -> None:
             what = "is a folder or a device, not a file" if path.exists() else "does not exist"
             raise InputError(f"{path} {what}; check the path")
         if (size := path.stat().st_size) > limit:
-            raise InputError(f"{path} has {size:,} bytes, and the limit is {limit:,.0f}; is it the right file?")
+            raise InputError(
+                f"{path} has {size:,} bytes, and the limit is {limit:,.0f}; is it the right file?"
+            )
         path.open("rb").close()
     except (OSError, ValueError) as fault:
         if isinstance(fault, InputError):
@@ -43,8 +45,12 @@ def decode(data: bytes, source: str) -> str:
         text = "\0"
     text = text.rstrip("\x1a\0") if text.strip("\0") else text
     if "\0" in text:
-        raise InputError(f"{source} is not a text file, or is cut off; save it as plain text (CSV or TOML) in UTF-8")
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(
+            f"{source} is not a text file, or is cut off; save it as plain text (CSV or TOML) in UTF-8"
+        )
+    text = (
+        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    )
     return unicodedata.normalize("NFC", text)
 
 
@@ -71,6 +77,8 @@ def _code_page(data: bytes) -> str:
     best = guesses.best()
     if best is None:
         return "latin-1"
-    close = [g for g in guesses if "cp1252" in g.could_be_from_charset and g.chaos <= best.chaos + 0.1]
+    close = [
+        g for g in guesses if "cp1252" in g.could_be_from_charset and g.chaos <= best.chaos + 0.1
+    ]
     few = sum(byte > 127 for byte in data) < 20 and not set(data) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
     return "cp1252" if close or few else best.encoding

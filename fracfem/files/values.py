@@ -42,7 +42,9 @@ def measured(path: Path, column: str | None, likely: Sequence[str]) -> Measured:
         )
     keep = np.flatnonzero(np.ptp(points, axis=0)).tolist()  # a constant coordinate says nothing
     if not keep:
-        raise InputError(f"{path} has values at one point only (line {table.lines[0]}); give at least two")
+        raise InputError(
+            f"{path} has values at one point only (line {table.lines[0]}); give at least two"
+        )
     names = tuple(list(axes)[i] for i in keep)
     return Measured(str(path), names, points[first][:, keep], values[first], table.lines[first])
 
@@ -63,12 +65,18 @@ def _layout(table: Table, column: str | None, likely: Sequence[str]) -> tuple[di
             )
         chosen = width - 1 if chosen is None else chosen
         return dict(zip(AXES, (i for i in range(width) if i != chosen), strict=False)), chosen
-    others = [i for i in range(width) if i not in axes.values() and np.isfinite(table.values[:, i]).any()]
+    others = [
+        i for i in range(width) if i not in axes.values() and np.isfinite(table.values[:, i]).any()
+    ]
     others = [i for i in others if table.names and table.names[i]]
     if chosen is None and len(others) != 1:
         listed = ", ".join(repr((table.names or [])[i]) for i in others)
         raise InputError(
             f"{table.source}, above line {table.lines[0]}: "
-            + (f'the values could be {listed}; pick one with column = "..."' if others else "no column holds values")
+            + (
+                f'the values could be {listed}; pick one with column = "..."'
+                if others
+                else "no column holds values"
+            )
         )
     return axes, others[0] if chosen is None else chosen

@@ -41,9 +41,18 @@ def read_xdmf(path: Path) -> tuple[Array, list[Elements]]:
         points = np.column_stack(columns).astype(float)
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
         return points, [each for grid in grids for each in _elements(grid, path)]
-    except (ElementTree.ParseError, OSError, LookupError, ValueError, StopIteration, RuntimeError) as fault:
+    except (
+        ElementTree.ParseError,
+        OSError,
+        LookupError,
+        ValueError,
+        StopIteration,
+        RuntimeError,
+    ) as fault:
         reason = " ".join(str(fault).split())[:200] or "it holds no mesh"
-        raise InputError(f"cannot read {path} ({reason}); check that it and its .h5 file are whole, or save them again") from None
+        raise InputError(
+            f"cannot read {path} ({reason}); check that it and its .h5 file are whole, or save them again"
+        ) from None
 
 
 def _data(item: Element, path: Path) -> Array:
@@ -68,7 +77,9 @@ def _elements(grid: Element, path: Path) -> Iterator[Elements]:
     if kind == "mixed":
         blocks = _unmixed(nodes.ravel())
     else:
-        width = int(topology.get("NodesPerElement") or kind.partition("_")[2] or CORNERS[_shape(kind)])
+        width = int(
+            topology.get("NodesPerElement") or kind.partition("_")[2] or CORNERS[_shape(kind)]
+        )
         nodes = nodes.reshape(-1, width)
         blocks = [(kind, nodes, np.arange(len(nodes)))]
     count, tags = sum(len(rows) for *_, rows in blocks), []
@@ -76,7 +87,11 @@ def _elements(grid: Element, path: Path) -> Iterator[Elements]:
         name = attribute.get("Name", "").lower()
         if attribute.get("Center") == "Cell" and not name.endswith(("geometrical", "dim_tags")):
             values = _data(attribute.findall("DataItem")[0], path).ravel()
-            if len(values) == count and (values == np.rint(values)).all() and len(np.unique(values)) <= 1000:
+            if (
+                len(values) == count
+                and (values == np.rint(values)).all()
+                and len(np.unique(values)) <= 1000
+            ):
                 tags.append(values.astype(np.int64))
     for kind, nodes, rows in blocks:
         yield Elements(_shape(kind), nodes, ())

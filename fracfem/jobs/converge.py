@@ -21,7 +21,14 @@ FILES = ("case.toml", "convergence.csv", "convergence.png")
 
 
 def converge_file(
-    file: Path, changes: Mapping[str, Any], within: str, levels: int, exact: str | None, out: Path, overwrite: bool, report: Report
+    file: Path,
+    changes: Mapping[str, Any],
+    within: str,
+    levels: int,
+    exact: str | None,
+    out: Path,
+    overwrite: bool,
+    report: Report,
 ) -> Convergence:
     """What `fracfem converge` does. Collective."""
     comm, folder = MPI.COMM_WORLD, Folder(out)
@@ -31,14 +38,22 @@ def converge_file(
         case = CaseReader(comm).case(document)
         with blaming("--exact"):
             formula = None if exact is None else parse(exact, document.parameters())
-        found = study(case, within, levels, formula, lambda share: report.progress("", share, f"refining in {within}"))
+        found = study(
+            case,
+            within,
+            levels,
+            formula,
+            lambda share: report.progress("", share, f"refining in {within}"),
+        )
 
     def write() -> None:
         folder.claim(FILES, overwrite)
         folder.write_text("case.toml", document.text(out))
         orders = ["" if math.isnan(each) else each for each in found.orders]
         rows = zip(range(levels), found.cells, found.steps, found.errors, orders, strict=True)
-        folder.append_rows("convergence.csv", [["level", "cells", "steps", "error", "order"], *rows])
+        folder.append_rows(
+            "convergence.csv", [["level", "cells", "steps", "error", "order"], *rows]
+        )
         folder.write_figure("convergence.png", charts.convergence, found, within)
 
     on_root(comm, write)

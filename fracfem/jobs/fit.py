@@ -48,9 +48,17 @@ def fit(
     if not callable(case):
         with blaming(case):
             document = read_document(case, vary if isinstance(vary, Mapping) else {}, comm)
-            result = fit_document(CaseReader(comm), document, measured, [vary] if isinstance(vary, str) else list(vary), Report())
+            result = fit_document(
+                CaseReader(comm),
+                document,
+                measured,
+                [vary] if isinstance(vary, str) else list(vary),
+                Report(),
+            )
     elif isinstance(vary, Mapping):
-        result = least_squares_fit(case, {name: float(v) for name, v in vary.items()}, measured, lambda *_: None)
+        result = least_squares_fit(
+            case, {name: float(v) for name, v in vary.items()}, measured, lambda *_: None
+        )
     else:
         raise InputError('vary must give the starting values, as in {"mu": 0.5, "D": 1.0}')
     if not result.converged:
@@ -59,7 +67,13 @@ def fit(
 
 
 def fit_file(
-    file: Path, changes: Mapping[str, Any], data: Path, names: Sequence[str], out: Path, overwrite: bool, report: Report
+    file: Path,
+    changes: Mapping[str, Any],
+    data: Path,
+    names: Sequence[str],
+    out: Path,
+    overwrite: bool,
+    report: Report,
 ) -> Fit:
     """What `fracfem fit` does. Collective."""
     comm, folder = MPI.COMM_WORLD, Folder(out)
@@ -86,29 +100,48 @@ def read_data(path: Path, comm: MPI.Comm) -> Data:
         table = read_table(path, [*COLUMNS, "time"])
         if table.names is None:
             raise InputError(f"{path} has no header; name its columns, as in t,x,rho or t,avg_spot")
-        named = [(name, values) for name, values in zip(table.names, table.values.T, strict=True) if name]
+        named = [
+            (name, values) for name, values in zip(table.names, table.values.T, strict=True) if name
+        ]
         table.find(*(name for name, _ in named if table.names and table.names.count(name) > 1))
         return Data.of(dict(named), str(path), [f"line {line}" for line in table.lines])
 
     return on_root(comm, read)
 
 
-def fit_document(reader: CaseReader, document: Document, data: Data, names: Sequence[str], report: Report, label: str = "") -> Fit:
+def fit_document(
+    reader: CaseReader,
+    document: Document,
+    data: Data,
+    names: Sequence[str],
+    report: Report,
+    label: str = "",
+) -> Fit:
     """Fit some of a document's parameters, from the values that it gives them. Collective."""
     values, names = document.parameters(), list(dict.fromkeys(map(plain, names)))
     for name in names:
         if name not in values:
-            raise InputError(f"--vary: {unknown('parameter', name, values)}; define it in [parameters]")
+            raise InputError(
+                f"--vary: {unknown('parameter', name, values)}; define it in [parameters]"
+            )
         if document.uses(name, "mesh", "regions"):
-            raise InputError(f"--vary: {name} shapes the mesh or a region, which a fit cannot follow")
-        if not document.uses(name, "waiting", "model", "chemical", "initial", "boundary", "stationary"):
-            raise InputError(f'--vary: the case never uses the parameter {name}; use it in a formula, as in diffusivity = "{name}"')
+            raise InputError(
+                f"--vary: {name} shapes the mesh or a region, which a fit cannot follow"
+            )
+        if not document.uses(
+            name, "waiting", "model", "chemical", "initial", "boundary", "stationary"
+        ):
+            raise InputError(
+                f'--vary: the case never uses the parameter {name}; use it in a formula, as in diffusivity = "{name}"'
+            )
 
     def progress(solves: int, rms: float) -> None:
         report.progress(label, solves / (solves + 3 * len(names)), f"solve {solves}, rms {rms:.4g}")
 
     start = {name: values[name] for name in names}
-    return least_squares_fit(lambda **chosen: reader.case(document.changed(chosen)), start, data, progress)
+    return least_squares_fit(
+        lambda **chosen: reader.case(document.changed(chosen)), start, data, progress
+    )
 
 
 def as_json(result: Fit) -> dict[str, Any]:
@@ -116,7 +149,9 @@ def as_json(result: Fit) -> dict[str, Any]:
     names = list(result.values)
     errors = {name: each if math.isfinite(each) else None for name, each in result.stderr.items()}
     return {
-        "parameters": {name: {"value": result.values[name], "stderr": errors[name]} for name in names},
+        "parameters": {
+            name: {"value": result.values[name], "stderr": errors[name]} for name in names
+        },
         "rms": result.rms,
         "correlation": {
             name: dict(zip(names, row, strict=True))

@@ -27,6 +27,7 @@ from fracfem.study.data import Data
 from fracfem.study.fit import Fit
 
 FILES = (*fit.FILES, "recovery.csv")
+IN_SPOT = 300
 CELL = 5.0
 """The cell's radius, in radii of the spot, if nothing tells it."""
 
@@ -48,7 +49,15 @@ def frap(
     return _fit_both(_document(recovery, radius, cell_radius, tempering), recovery, Report())
 
 
-def frap_file(file: Path, interval: float | None, cells: bool, geometry: Mapping[str, Any], out: Path, overwrite: bool, report: Report) -> tuple[Fit, Fit]:
+def frap_file(
+    file: Path,
+    interval: float | None,
+    cells: bool,
+    geometry: Mapping[str, Any],
+    out: Path,
+    overwrite: bool,
+    report: Report,
+) -> tuple[Fit, Fit]:
     """What `fracfem frap` does. Collective."""
     comm, folder = MPI.COMM_WORLD, Folder(out)
     on_root(comm, lambda: folder.check(FILES, overwrite))
@@ -63,9 +72,15 @@ def frap_file(file: Path, interval: float | None, cells: bool, geometry: Mapping
 
     def write() -> None:
         folder.claim(FILES, overwrite)
-        folder.append_rows("recovery.csv", [["t", "avg_spot"], *np.transpose([recovery.t, recovery.brightness]).tolist()])
+        folder.append_rows(
+            "recovery.csv",
+            [["t", "avg_spot"], *np.transpose([recovery.t, recovery.brightness]).tolist()],
+        )
         folder.write_text("case.toml", document.changed(free.values).text(out))
-        folder.write_json("fit.json", fit.as_json(free) | {"markov": fit.as_json(markov), "verdict": verdict(free, markov)})
+        folder.write_json(
+            "fit.json",
+            fit.as_json(free) | {"markov": fit.as_json(markov), "verdict": verdict(free, markov)},
+        )
         curves = {f"μ = {free.values['mu']:.2f}": free, "μ = 1": markov}
         folder.write_figure("fit.png", charts.fits, curves, "brightness of the spot")
 
@@ -85,33 +100,44 @@ def verdict(free: Fit, markov: Fit) -> str:
     return f"These data do not call for subdiffusion: μ = 1 does as well (ΔBIC = {gain:.0f})."
 
 
-def _document(recovery: Recovery, radius: float, cell_radius: float | None, tempering: float | None) -> Document:
+def _document(
+    recovery: Recovery, radius: float, cell_radius: float | None, tempering: float | None
+) -> Document:
     """The bundled case, in the shape of this experiment and with a start near its data."""
     radius, t, curve = positive("--radius", radius), recovery.t, recovery.brightness
     ratio = min(recovery.cell_radius or CELL, 10.0) if cell_radius is None else cell_radius / radius
     if not 1.1 <= ratio <= 30:
         raise InputError("--cell-radius must be between 1.1 and 30 times --radius")
-    inner = 10 if ratio < 4 else 6  # the spot's edge lies on a ring of the mesh
-    rings = round(inner * ratio)
+    cells = round(IN_SPOT * ratio)  # the spot's edge lies on a node
     half = max(t[np.argmax(curve >= (curve[0] + curve[-len(t) // 5 :].mean()) / 2)], t[1])
     changes = {
         "radius": radius,
-        "cell": radius * rings / inner,
+        "cell": radius * cells / IN_SPOT,
         "depth": float(np.clip(1 - curve[0], 0.05, 0.95)),
         "D": float(0.2 * radius**2 / half),
-        "mesh.cells": rings,
+        "mesh.cells": cells,
         "time.end": float(t[-1]),
         "initial.age": "zero" if tempering is None else "equilibrium",
         "alpha": 0.0 if tempering is None else positive("--tempering", tempering),
     }
-    text = resources.files("fracfem").joinpath("examples/frap.toml").read_text("utf-8")
+    text = resources.files("fracfem").joinpath("examples/frap-radial.toml").read_text("utf-8")
     return Document.parse(text, Path()).changed(changes)
 
 
 def _fit_both(document: Document, recovery: Recovery, report: Report) -> tuple[Fit, Fit]:
-    reader, data = CaseReader(MPI.COMM_WORLD), Data.of({"t": recovery.t, "avg_spot": recovery.brightness})
-    markov = fit.fit_document(reader, document.changed({"mu": 1.0}), data, ["D", "depth"], report, "μ = 1")
+    reader, data = (
+        CaseReader(MPI.COMM_WORLD),
+        Data.of({"t": recovery.t, "avg_spot": recovery.brightness}),
+    )
+    markov = fit.fit_document(
+        reader, document.changed({"mu": 1.0}), data, ["D", "depth"], report, "μ = 1"
+    )
     # The same spread at the middle of the recovery, whatever the unit of time.
-    mu, middle = 0.8, document.parameters()["alpha"] + markov.values["D"] / document.parameters()["radius"] ** 2
+    mu, middle = (
+        0.8,
+        document.parameters()["alpha"] + markov.values["D"] / document.parameters()["radius"] ** 2,
+    )
     start = {**markov.values, "mu": mu, "D": markov.values["D"] * middle ** (mu - 1)}
-    return fit.fit_document(reader, document.changed(start), data, ["mu", "D", "depth"], report, "μ free"), markov
+    return fit.fit_document(
+        reader, document.changed(start), data, ["mu", "D", "depth"], report, "μ free"
+    ), markov

@@ -24,7 +24,9 @@ from fracfem.solve.state import State
 CHECKPOINT_SECONDS = 180.0
 
 
-def run(case: Case, out: str | PathLike[str], *, overwrite: bool = False, resume: bool = False) -> list[State]:
+def run(
+    case: Case, out: str | PathLike[str], *, overwrite: bool = False, resume: bool = False
+) -> list[State]:
     """Solve a case and write the files of `fracfem run`, with checkpoints. Collective.
 
     Returns the states at the output times.
@@ -35,7 +37,13 @@ def run(case: Case, out: str | PathLike[str], *, overwrite: bool = False, resume
 
 
 def run_file(
-    file: Path, changes: Mapping[str, Any], out: Path, overwrite: bool, resume: bool, interval: float, report: Report
+    file: Path,
+    changes: Mapping[str, Any],
+    out: Path,
+    overwrite: bool,
+    resume: bool,
+    interval: float,
+    report: Report,
 ) -> None:
     """What `fracfem run` does. Collective."""
     comm, folder = MPI.COMM_WORLD, Folder(out)
@@ -56,7 +64,9 @@ def _check_folder(comm: MPI.Comm, folder: Folder, overwrite: bool, resume: bool)
         raise InputError("--overwrite starts anew and --resume goes on; choose one")
     on_root(comm, lambda: folder.check((), overwrite or resume))
     if resume and not on_root(comm, folder.listed):
-        raise InputError(f"{folder.path} holds no run and no checkpoint; check --out, or leave out --resume")
+        raise InputError(
+            f"{folder.path} holds no run and no checkpoint; check --out, or leave out --resume"
+        )
 
 
 def _sweep(
@@ -76,7 +86,9 @@ def _sweep(
             on_root(comm, lambda: Folder(folder.path / label).check(FILES, overwrite or resume))  # noqa: B023
     keep = [name for name in on_root(comm, folder.listed) if name not in own] if resume else []
     if not set(keep).isdisjoint(FILES):
-        raise InputError(f"{folder.path} holds a single run, not a sweep; choose another folder with --out")
+        raise InputError(
+            f"{folder.path} holds a single run, not a sweep; choose another folder with --out"
+        )
     on_root(comm, lambda: folder.claim([*own, *runs], overwrite or resume, keep))
     on_root(comm, lambda: folder.write_text("case.toml", document.text(folder.path)))
     names, pictures, shown = list(document.tables["sweep"]), [], plots.some(runs, 10)
@@ -88,7 +100,10 @@ def _sweep(
         except SolverError as fault:
             raise SolverError(f"{label}: {fault}") from None
         header = [] if rows else [[*names, *job.results.headers["series.csv"][1:]]]
-        rows = [*header, [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]]]
+        rows = [
+            *header,
+            [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]],
+        ]
         on_root(comm, lambda: folder.append_rows("sweep.csv", rows))  # noqa: B023
         if label in shown:
             pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))

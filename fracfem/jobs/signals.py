@@ -28,7 +28,11 @@ def noting_signals(wanted: bool) -> Iterator[list[int]]:
             signal.signal(number, signal.SIG_DFL)
 
     main = threading.current_thread() is threading.main_thread()
-    before = {each: signal.signal(each, note) for each in (signal.SIGTERM, signal.SIGINT) if main and wanted}
+    before = {
+        each: signal.signal(each, note)
+        for each in (signal.SIGTERM, signal.SIGINT)
+        if main and wanted
+    }
     try:
         yield noted
     finally:

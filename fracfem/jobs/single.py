@@ -42,7 +42,9 @@ class Job:
         """Free the solver."""
         self.solver.space.close()
 
-    def run(self, overwrite: bool, resume: bool, interval: float, report: Report, label: str = "") -> list[State]:
+    def run(
+        self, overwrite: bool, resume: bool, interval: float, report: Report, label: str = ""
+    ) -> list[State]:
         """Solve and write. After a failure the results so far are kept."""
         solver, results = self.solver, self.results
         with closing(self), noting_signals(isinstance(solver, Run)) as signals:
@@ -97,7 +99,9 @@ class Job:
         if t in run.schedule.times and t not in written:
             self.results.record.frames.append(run.state())
 
-    def _march(self, run: Run, signals: list[int], interval: float, report: Report, label: str) -> None:
+    def _march(
+        self, run: Run, signals: list[int], interval: float, report: Report, label: str
+    ) -> None:
         results, outputs, saved = self.results, set(run.schedule.times), perf_counter()
         for state in run.states(every_step=True):
             results.add(state, state.t in outputs)
@@ -105,7 +109,9 @@ class Job:
             wishes = [results.due, perf_counter() - saved > interval, max(signals, default=0)]
             flush, save, number = largest(self._comm, wishes)
             if number and state.t < run.schedule.end:
-                raise Interrupted(f"stopped at t = {state.t:.6g}; go on from there with --resume", int(number))
+                raise Interrupted(
+                    f"stopped at t = {state.t:.6g}; go on from there with --resume", int(number)
+                )
             if flush:
                 results.flush()
             if save:
@@ -126,7 +132,11 @@ class Job:
             results.close()
         if results.record.frames:
             self._draw()
-        summary = {"status": status, **self._figures(), "wall_seconds": perf_counter() - self._started}
+        summary = {
+            "status": status,
+            **self._figures(),
+            "wall_seconds": perf_counter() - self._started,
+        }
         on_root(self._comm, lambda: self._folder.write_json("summary.json", summary))
 
     def _draw(self) -> None:
@@ -137,7 +147,12 @@ class Job:
         series = np.array(record.series)[:, [0, 2, 3]] if timed else None
 
         long = isinstance(solver, Run) and solver.long
-        on_root(self._comm, lambda: self._folder.write_figure("density.png", plots.densities, [picture], series, long))
+        on_root(
+            self._comm,
+            lambda: self._folder.write_figure(
+                "density.png", plots.densities, [picture], series, long
+            ),
+        )
 
     def _figures(self) -> dict[str, Any]:
         solver = self.solver
@@ -158,7 +173,9 @@ class Job:
 def _check_restart(folder: Folder, text: str | None) -> None:
     """A run that ended before its first checkpoint starts again, unless that would lose results."""
     earlier = folder.path / "case.toml"
-    if (folder.path / "summary.json").exists() and not (earlier.exists() and earlier.read_text(encoding="utf-8") == text):
+    if (folder.path / "summary.json").exists() and not (
+        earlier.exists() and earlier.read_text(encoding="utf-8") == text
+    ):
         raise InputError(
             f"{folder.path} holds the results of another case, and no checkpoint; choose another "
             "folder with --out, or replace them with --overwrite"

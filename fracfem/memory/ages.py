@@ -74,6 +74,8 @@ def structure(
         kernel = law.kernel(lam)
         held = escape * (resting - kernel) / (lam - rate)
         held = held + sum(excess / (own + lam) for own, excess in modes)
-        return (held + kernel * density) * _lingering(law, lam, kernel) if law._finite_jump else held
+        return (
+            (held + kernel * density) * _lingering(law, lam, kernel) if law._finite_jump else held
+        )
 
     return np.array([xi, np.maximum(invert(survivors, age), 0.0)])

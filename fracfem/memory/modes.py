@@ -48,7 +48,9 @@ class Memory:
         listed = law._modes()
         self.finite = listed is not None
         self._varied = np.ndim(law.kernel(1.0)) > 0
-        self.shared = not self._varied if listed and len(listed[0]) else np.isscalar(law._rung(0)[0])
+        self.shared = (
+            not self._varied if listed and len(listed[0]) else np.isscalar(law._rung(0)[0])
+        )
         """Whether all sites have the same rates."""
         self._instant: tuple[Any, Any] | None = None
         self._frequency: Any = 1.0

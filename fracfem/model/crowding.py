@@ -25,7 +25,10 @@ class Crowding:
         q, a = self.filling({"rho": bounded}), self.adhesion({"rho": bounded})
         if isinstance(rho, Dual) and bounded is not rho:
             beyond = rho.value - bounded.value
-            q, a = (each + slope_of(each) * beyond if isinstance(each, Dual) else each for each in (q, a))
+            q, a = (
+                each + slope_of(each) * beyond if isinstance(each, Dual) else each
+                for each in (q, a)
+            )
         return q, a
 
     def ill_posed_range(self, reach: float) -> tuple[Array, Array]:

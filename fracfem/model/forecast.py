@@ -21,10 +21,15 @@ class Forecast:
         self.onset = 0.0
         """The time until which an empty domain stays empty."""
         if physics.driven:
-            state = [np.broadcast_to(value_of(start.known.get(each, 0.0)), len(places)) for each in _STATE]
+            state = [
+                np.broadcast_to(value_of(start.known.get(each, 0.0)), len(places))
+                for each in _STATE
+            ]
             parts = self._comm.gather(np.array([*places.x.T, *state]))
             empty = not largest(self._comm, np.max(state[0], initial=0.0))
-            self.onset = on_root(self._comm, lambda: self._post(np.concatenate(parts or [], axis=1), empty, end))
+            self.onset = on_root(
+                self._comm, lambda: self._post(np.concatenate(parts or [], axis=1), empty, end)
+            )
 
     def reach(self, start: float, stop: float) -> tuple[float, bool]:
         """How far towards `stop` all is smooth, and whether something jumps right after that."""
@@ -41,7 +46,11 @@ class Forecast:
         steady = {key for key, _ in feeds if not physics.uses(key, "t")}
         if physics.source.constant == 0:
             steady.remove("model.source")
-        return Lookout(feeds, sample, end).onset() if empty and not steady and physics.fields == 1 else 0.0
+        return (
+            Lookout(feeds, sample, end).onset()
+            if empty and not steady and physics.fields == 1
+            else 0.0
+        )
 
 
 def _sample(columns: Array) -> Array:

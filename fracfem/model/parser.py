@@ -116,7 +116,9 @@ def _build(node: ast.expr, constants: Mapping[str, float], depth: int) -> Formul
             sides = [build(side) for side in [left, *others]]
             if len(ops) > 2:
                 raise InputError("it chains more than two comparisons; join them with 'and'")
-            links = [Formula.apply(_SYMBOLS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
+            links = [
+                Formula.apply(_SYMBOLS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)
+            ]
             return _chain("and", links)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             return _call(name[1:], [build(argument) for argument in arguments], constants)

@@ -63,9 +63,11 @@ class Physics:
         self.reaction = model.chemical and field(model.chemical, "chemical", "reaction")
         self.fields = 1 if model.chemical is None else 2
         self.law = model.waiting._with(
-            lambda key, value, rule: Field(key, value, rule, places).checked({"S": self.signal({})})
-            if "S" in variables_of(key, value)
-            else Field(key, value, rule, places)({})
+            lambda key, value, rule: (
+                Field(key, value, rule, places).checked({"S": self.signal({})})
+                if "S" in variables_of(key, value)
+                else Field(key, value, rule, places)({})
+            )
         )
         self.law._verify(places)
         self._spread = self.law._spread
@@ -146,7 +148,9 @@ class Physics:
     def foresee(self, times: Array) -> None:
         """Refuse now what will leave its range later, as far as the density has no say in it."""
         for t in times if self.driven else []:
-            known = {"t": t} | ({} if "c" in self.signal.variables else {"S": self.signal({"t": t})})
+            known = {"t": t} | (
+                {} if "c" in self.signal.variables else {"S": self.signal({"t": t})}
+            )
             for each in self._changing:
                 if self.uses(each.key, "t") and each.variables <= known.keys():
                     each.checked(known)

@@ -47,7 +47,12 @@ class Adaptive:
     """Proposes steps and judges them. Collective throughout."""
 
     def __init__(
-        self, schedule: Schedule, physics: Physics, stops: Sequence[float], start: Terms, fastest: float
+        self,
+        schedule: Schedule,
+        physics: Physics,
+        stops: Sequence[float],
+        start: Terms,
+        fastest: float,
     ) -> None:
         self._schedule, self._physics, self._stops = schedule, physics, stops
         self._comm, self._l1 = physics.places.comm, schedule.scheme == "l1"
@@ -93,11 +98,17 @@ class Adaptive:
         """Judge a step, and choose the size of the next one."""
         course, dt = self.course, step.stop - now.t
         if attempt.error is None:
-            size = dt * (min(1.0, 100 * self._schedule.rtol) if self._l1 and course.taken == 0 else 1.0)
+            size = dt * (
+                min(1.0, 100 * self._schedule.rtol) if self._l1 and course.taken == 0 else 1.0
+            )
         else:
-            ratio, contrast = self._ratio(attempt, attempt.unknowns - now.unknowns, dt, step.stop - course.origin, mean)
+            ratio, contrast = self._ratio(
+                attempt, attempt.unknowns - now.unknowns, dt, step.stop - course.origin, mean
+            )
             # L1's estimate also reacts to a change of step, so its steps change gently.
-            factor = max(ratio, 1e-30) ** (-1 / 4) * (1 + dt / (step.stop - course.origin) if self._l1 else 0.9)
+            factor = max(ratio, 1e-30) ** (-1 / 4) * (
+                1 + dt / (step.stop - course.origin) if self._l1 else 0.9
+            )
             fresh = course.origin > 0 and now.t - course.origin < 1e3 * self.floor(now.t)
             if ratio > (2 if self._l1 else 1) and not fresh:
                 self.shrink(dt, max(1 / ratio if self._l1 else factor, 0.1))
@@ -116,7 +127,9 @@ class Adaptive:
         """Retry with a smaller step."""
         self.course.size, self._rejected = dt * factor, True
 
-    def _ratio(self, attempt: Attempt, change: Array, dt: float, age: float, mean: float) -> tuple[float, float]:
+    def _ratio(
+        self, attempt: Attempt, change: Array, dt: float, age: float, mean: float
+    ) -> tuple[float, float]:
         """The error as a share of what is allowed, and the density's range."""
         assert attempt.error is not None
         rtol, course = self._schedule.rtol, self.course

@@ -49,9 +49,13 @@ class Case:
         if self.initial is not None:
             schedule_of(self)
             if self.mass is not None:
-                raise InputError("a run in time takes its mass from the initial density; remove mass")
+                raise InputError(
+                    "a run in time takes its mass from the initial density; remove mass"
+                )
         elif given := [key for key in ("times", *TIME_KEYS) if getattr(self, key) is not None]:
-            raise InputError(f"a case at rest has no {given[0]}; remove it, or give an initial density")
+            raise InputError(
+                f"a case at rest has no {given[0]}; remove it, or give an initial density"
+            )
 
 
 def schedule_of(case: Case) -> Schedule:
@@ -64,7 +68,9 @@ def sites_of(case: Case) -> Sites:
     return sites_for(case.model, case.mesh, case.initial)
 
 
-def solver_for(case: Case, sites: Sites | None = None, replay: Sequence[Step] | None = None) -> Run | Rest:
+def solver_for(
+    case: Case, sites: Sites | None = None, replay: Sequence[Step] | None = None
+) -> Run | Rest:
     """The solve, checked and ready to start. Collective."""
     sites = sites_of(case) if sites is None else sites
     if case.initial is None:

@@ -22,12 +22,16 @@ class Census:
         for t in times:
             for age in asked:
                 when = max(t - age, 0.0)
-                near = [stop for stop in self._due.keys() | times if abs(stop - when) <= 1e-10 * when]
+                near = [
+                    stop for stop in self._due.keys() | times if abs(stop - when) <= 1e-10 * when
+                ]
                 self._due.setdefault(near[0] if near else when, []).append((t, age))
         self.stops = sorted((self._due.keys() | times) - {0.0})
         """The output times, and those at which to count."""
 
-    def count(self, t: float, memory: Memory, density: Array, growth: Array | float, old: bool = False) -> None:
+    def count(
+        self, t: float, memory: Memory, density: Array, growth: Array | float, old: bool = False
+    ) -> None:
         """Count what is due at t. `old` says that the particles were at rest before t = 0."""
         for output, age in self._due.get(t, []):
             if t == 0 and not old:

@@ -13,7 +13,9 @@ from fracfem.model.stage import NoConvergence, Solution, Space, Stage
 from fracfem.solve.step import Attempt, Moment
 
 
-def attempt(space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool) -> Attempt:
+def attempt(
+    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool
+) -> Attempt:
     """One step to `stop`. If it is not `judged`, nobody will retry it, so it tries harder."""
     dt = stop - now.t
     modes = ConstantStep(memory, dt)

@@ -47,7 +47,9 @@ def level_profile(space: MeshSpace, respond: Response, start: Array) -> tuple[Ar
         before = z, log_w
         z = _with_masses(space, pieces, density, z - log_w / slope, 1 / slope, masses)
         rho, previous = density(z), rho
-        change, top = largest(comm, [each.max(initial=0.0) for each in (np.abs(rho - previous), rho)])
+        change, top = largest(
+            comm, [each.max(initial=0.0) for each in (np.abs(rho - previous), rho)]
+        )
         if change <= 1e-12 * top:
             return rho, True
     return rho, False

@@ -34,7 +34,9 @@ FOREVER = 1e40
 """The last step, in units of the slowest time to cross the domain."""
 
 
-def stationary(model: Model, mesh: Any, mass: float | None = None, *, ages: Iterable[float] = ()) -> State:
+def stationary(
+    model: Model, mesh: Any, mass: float | None = None, *, ages: Iterable[float] = ()
+) -> State:
     """Solve for the density at rest. It needs no guess. Collective.
 
     Args:
@@ -54,7 +56,9 @@ def stationary(model: Model, mesh: Any, mass: float | None = None, *, ages: Iter
 class Rest:
     """One solve at rest. Collective throughout."""
 
-    def __init__(self, model: Model, sites: Sites, mass: float | None, ages: Iterable[float] = ()) -> None:
+    def __init__(
+        self, model: Model, sites: Sites, mass: float | None, ages: Iterable[float] = ()
+    ) -> None:
         self.sites, self._ages, self._comm = sites, moments("output.ages", ages), sites.comm
         self.space = MeshSpace(model, sites, TOLERANCE)
         self._physics = self.space.physics
@@ -80,7 +84,9 @@ class Rest:
             density = found.unknowns[0] = space.confine(density)
         masses = [density @ space.volumes, self._start[0] @ space.volumes]
         mass, given, gained, gross = total(self._comm, [*masses, *found.exchange])
-        self.mass_error = abs(gained) / (gross or 1.0) if space.balance.open else abs(mass / given - 1)
+        self.mass_error = (
+            abs(gained) / (gross or 1.0) if space.balance.open else abs(mass / given - 1)
+        )
         local = self._physics.law, density, value_of(terms.escape), value_of(terms.rate)
         ages = {age: structure(*local, age) * np.exp(-local[-1] * age) for age in self._ages}
         self.seconds = perf_counter() - started
@@ -104,12 +110,16 @@ class Rest:
             density, exact = level_profile(space, self._respond, unknowns[0])
             unknowns = density[None]
             with together(self._comm), np.errstate(all="ignore"):
-                level = Solution(unknowns, physics.terms(0.0, density, None, self._respond), np.zeros(2))
+                level = Solution(
+                    unknowns, physics.terms(0.0, density, None, self._respond), np.zeros(2)
+                )
             space.inspect(level.terms)
             try:
                 found = space.solve(Stage(0.0, last, self._start, self._respond), unknowns)
                 # Behind a high barrier Newton's system has fewer digits than the level has.
-                return level if exact and self._change(found.unknowns, unknowns)[0] > 1e-9 else found
+                return (
+                    level if exact and self._change(found.unknowns, unknowns)[0] > 1e-9 else found
+                )
             except NoConvergence:
                 if exact:
                     return level
@@ -124,9 +134,13 @@ class Rest:
             try:
                 found = self.space.solve(Stage(0.0, tau, unknowns, self._respond), unknowns)
                 change, top = self._change(found.unknowns, unknowns)
-                beyond = np.maximum(-found.unknowns[0], found.unknowns[0] - self._physics.crowding.capacity)
+                beyond = np.maximum(
+                    -found.unknowns[0], found.unknowns[0] - self._physics.crowding.capacity
+                )
                 if self.space.bounded and largest(self._comm, beyond.max(initial=0.0)) > 1e-9 * top:
-                    raise NoConvergence("the density leaves the range from zero to capacity", beyond)
+                    raise NoConvergence(
+                        "the density leaves the range from zero to capacity", beyond
+                    )
             except NoConvergence as fault:
                 failure, tau = fault, min(tau / 10, self._slow if tau < last else self._quick)
                 if tau < 1e-30 * self._quick:
@@ -157,7 +171,9 @@ class Rest:
         physics, balance = self._physics, self.space.balance
         for key, _, _ in coefficients(physics.model):
             if physics.uses(key, "t"):
-                raise InputError(f"{key} depends on t, so there is no rest; remove t, or solve in time")
+                raise InputError(
+                    f"{key} depends on t, so there is no rest; remove t, or solve in time"
+                )
         if not balance.open and mass is None:
             raise InputError("stationary.mass is needed where nothing comes or goes; give it")
         if balance.open and mass is not None:
@@ -178,7 +194,11 @@ class Rest:
         """An even density, or an even share of the capacity."""
         volumes = self.sites.volumes
         capacity = np.broadcast_to(self._physics.crowding.capacity, len(volumes))
-        shape = capacity if largest(self._comm, capacity.max(initial=0.0)) < np.inf else np.ones(len(volumes))
+        shape = (
+            capacity
+            if largest(self._comm, capacity.max(initial=0.0)) < np.inf
+            else np.ones(len(volumes))
+        )
         room = float(total(self._comm, shape @ volumes))
         if shape is capacity and positive("stationary.mass", mass) >= room * (1 - 1e-12):
             raise InputError(

@@ -90,7 +90,11 @@ def plan(
 
 def positive(key: str, value: Any) -> float:
     """A finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
         raise InputError(f"{key} must be a positive, finite number, not {value!r:.40}")
     return float(value)
 

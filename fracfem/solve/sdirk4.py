@@ -28,7 +28,9 @@ LAST = 4
 """The stage that is the solution."""
 
 
-def attempt(space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool) -> Attempt:
+def attempt(
+    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool
+) -> Attempt:
     """One step to `stop`, with an estimate of its error if it is `judged`."""
     dt, start, count = stop - now.t, now.unknowns, LAST + 1 + judged
     tau, tableau = GAMMA * dt, TABLEAU[:count, :count] / GAMMA
@@ -41,7 +43,9 @@ def attempt(space: Space, memory: Memory, now: Moment, stop: float, guess: Array
         stage = Stage(t, tau, base, modes.next_response(), ahead=count - 1 - i)
         found = space.solve(stage, start + NODES[i] * trend)
         rate = value_of(found.terms.rate)
-        modes.record(value_of(found.terms.escape) if memory.law._positive else found.unknowns[0], rate)
+        modes.record(
+            value_of(found.terms.escape) if memory.law._positive else found.unknowns[0], rate
+        )
         moves[i], trend = found.unknowns - base, (found.unknowns - start) / NODES[i]
         if i <= LAST:
             result = found

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fracfem.errors import InputError
 from fracfem.fem.probes import Probes, as_points
 from fracfem.fem.sites import Sites
 from fracfem.model.coefficient import Rule, rules_of

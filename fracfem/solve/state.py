@@ -38,7 +38,12 @@ class State:
         masses = density * sites.volumes
         sums = total(sites.comm, [masses.sum(), *(masses @ x)])
         ends = largest(sites.comm, [-density.min(initial=np.inf), density.max(initial=-np.inf)])
-        self.t, self.mass, self.min, self.max = t, float(sums[0]), 0.0 - float(ends[0]), float(ends[1])
+        self.t, self.mass, self.min, self.max = (
+            t,
+            float(sums[0]),
+            0.0 - float(ends[0]),
+            float(ends[1]),
+        )
         self.mean: Array = sums[1:] / (self.mass or np.nan)
         offset = x - self.mean
         spread = total(sites.comm, np.einsum("n,nd,nd->", masses, offset, offset))
@@ -74,7 +79,9 @@ class State:
         if not self._ages:
             raise InputError("no ages were asked for; pass ages=[...] to evolve or stationary")
         probes = Probes(self._sites, points)
-        xi, older = np.transpose([[probes(row) for row in each] for each in self._ages.values()], (1, 2, 0))
+        xi, older = np.transpose(
+            [[probes(row) for row in each] for each in self._ages.values()], (1, 2, 0)
+        )
         density = probes(self._unknowns[0])[:, None]
         return xi, np.divide(older, density, out=np.zeros_like(older), where=density > 0).clip(0, 1)
 

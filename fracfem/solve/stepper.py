@@ -82,7 +82,9 @@ class Stepper:
             if step.scheme != "l1":  # which always has a solution within the bounds
                 self.rejected += 1
                 return self._force(step._replace(scheme="l1"))
-            raise self._failure(step, fault, "take more time.steps, or give time.rtol instead") from None
+            raise self._failure(
+                step, fault, "take more time.steps, or give time.rtol instead"
+            ) from None
         return self._accept(step, attempt, sums)
 
     def _adapt(self, planner: Adaptive) -> Attempt:
@@ -92,7 +94,9 @@ class Stepper:
             if self.steps + self.rejected >= schedule.max_steps:
                 fault = NoConvergence("the limit of steps is reached", np.abs(self.now.change[0]))
                 advice = f"raise time.max_steps ({schedule.max_steps}), time.rtol or time.max_step"
-                raise self._failure(step, fault, f"something changes fast for a long time; {advice}")
+                raise self._failure(
+                    step, fault, f"something changes fast for a long time; {advice}"
+                )
             try:
                 attempt, sums = self._attempt(step, planner.judging, schedule.rtol)
                 if planner.accepts(self.now, step, attempt, sums[0] / self.volume):
@@ -116,12 +120,16 @@ class Stepper:
         """A step within the bounds, with its mass and exchange summed over ranks."""
         space, now, dt = self.space, self.now, step.stop - self.now.t
         capacity = space.physics.crowding.capacity
-        self.memory.focus(step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4))
+        self.memory.focus(
+            step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
+        )
         # The trend goes on in log time, so that a tenfold step does not overshoot.
         before = now.t - now.step
         ahead = math.log1p(dt / now.t) / math.log1p(now.step / before) if before > 0 else 0.0
         guess = now.unknowns + min(ahead, 3.0) * now.change
-        guess[0] = guess[0].clip(np.minimum(now.unknowns[0], 0.0) if space.bounded else None, capacity)
+        guess[0] = guess[0].clip(
+            np.minimum(now.unknowns[0], 0.0) if space.bounded else None, capacity
+        )
         attempt = ATTEMPTS[step.scheme](space, self.memory, now, step.stop, guess, judged)
         if space.bounded:
             density = attempt.unknowns[0]
@@ -140,7 +148,9 @@ class Stepper:
         gap = max(self.ledger[2], abs(sums[0] - expected) / (gross or 1.0))
         if gap > 1e-6:
             fault = NoConvergence("mass is not conserved", attempt.unknowns[0])
-            raise self._failure(step, fault, _OVERFULL if self.space.physics.crowding.active else _SOLVER)
+            raise self._failure(
+                step, fault, _OVERFULL if self.space.physics.crowding.active else _SOLVER
+            )
         self.ledger = np.array([expected, gross, gap])
         attempt.commit()
         self.memory.escape = value_of(attempt.terms.escape)
@@ -162,7 +172,9 @@ class Stepper:
         if fed and ("capacity" in str(fault) or anywhere(self._comm, full)):
             advice = _OVERFULL
         place = physics.places.worst(np.nan_to_num(fault.trouble, nan=np.inf))
-        return SolverError(f"the run stops at t = {self.now.t:.6g}, near {place}: {fault}; {advice}")
+        return SolverError(
+            f"the run stops at t = {self.now.t:.6g}, near {place}: {fault}; {advice}"
+        )
 
     def _start_at_rest(self) -> float:
         memory, size = self.memory, self.memory.size

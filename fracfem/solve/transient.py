@@ -20,7 +20,6 @@ from fracfem.solve.state import State
 from fracfem.solve.step import Step
 from fracfem.solve.stepper import Stepper
 
-
 LONG = 1e3
 
 
@@ -93,7 +92,9 @@ class Run:
         self.sites, self.schedule = sites, schedule
         self.census = Census(schedule.times, moments("output.ages", ages), sites.size)
         # Steps are replayed in order to take differences, which Newton's error would blur.
-        tolerance = schedule.newton_tolerance if replay is None else min(schedule.newton_tolerance, 1e-11)
+        tolerance = (
+            schedule.newton_tolerance if replay is None else min(schedule.newton_tolerance, 1e-11)
+        )
         self.space = MeshSpace(model, sites, tolerance)
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
@@ -115,7 +116,9 @@ class Run:
                 started = perf_counter()
                 attempt = stepper.advance()
                 self.census.decay(attempt.decay)
-                self.census.count(stepper.now.t, stepper.memory, attempt.unknowns[0], attempt.growth)
+                self.census.count(
+                    stepper.now.t, stepper.memory, attempt.unknowns[0], attempt.growth
+                )
                 self.seconds += perf_counter() - started
                 if every_step or stepper.now.t in outputs:
                     yield self.state()

@@ -66,7 +66,9 @@ class _Level:
         return replace(self, steps=_halved(self.steps, schedule_of(self.case).scheme))
 
 
-def converge(case: Case, within: str, levels: int = 4, *, exact: Coefficient | None = None) -> Convergence:
+def converge(
+    case: Case, within: str, levels: int = 4, *, exact: Coefficient | None = None
+) -> Convergence:
     """Refine a case, and observe how its error falls. Collective.
 
     Args:
@@ -79,7 +81,13 @@ def converge(case: Case, within: str, levels: int = 4, *, exact: Coefficient | N
     return study(case, within, levels, exact, lambda share: None)
 
 
-def study(case: Case, within: str, levels: int, exact: Coefficient | None, progress: Callable[[float], None]) -> Convergence:
+def study(
+    case: Case,
+    within: str,
+    levels: int,
+    exact: Coefficient | None,
+    progress: Callable[[float], None],
+) -> Convergence:
     """`converge`, telling how far it has come."""
     _check(case, within, levels, exact)
     first, timely = _first_level(case)
@@ -96,7 +104,9 @@ def study(case: Case, within: str, levels: int, exact: Coefficient | None, progr
         elif states:
             gaps.append(norms.between(states[-1], state))
         states[1:] = [state]
-    orders = [math.log2(a / b) if a and b else math.nan for a, b in zip(gaps, gaps[1:], strict=False)]
+    orders = [
+        math.log2(a / b) if a and b else math.nan for a, b in zip(gaps, gaps[1:], strict=False)
+    ]
     errors = gaps
     if exact is None:
         ratio = 2 ** min(max(np.nan_to_num(orders[-1]), 0.5), expected[1])
@@ -108,7 +118,15 @@ def study(case: Case, within: str, levels: int, exact: Coefficient | None, progr
     progress(1.0)
     cells, taken = zip(*sizes, strict=True)
     remarks = _remarks(within, errors[-1], orders[-1], expected, other_error, exact is not None)
-    return Convergence(cells, taken, tuple(errors), (*[math.nan] * (levels - len(orders)), *orders), expected, other_error, remarks)
+    return Convergence(
+        cells,
+        taken,
+        tuple(errors),
+        (*[math.nan] * (levels - len(orders)), *orders),
+        expected,
+        other_error,
+        remarks,
+    )
 
 
 def _check(case: Case, within: str, levels: int, exact: Coefficient | None) -> None:
@@ -117,7 +135,9 @@ def _check(case: Case, within: str, levels: int, exact: Coefficient | None) -> N
     if within == "time" and case.initial is None:
         raise InputError("a case at rest has no time steps to refine; use --in space")
     if count("--levels", levels, 16) < (3 if exact is None else 2):
-        raise InputError("--levels must be at least 3, or 2 with an exact solution, to show an order")
+        raise InputError(
+            "--levels must be at least 3, or 2 with an exact solution, to show an order"
+        )
     if exact is not None:
         check("exact", exact, Rule("" if case.initial is None else "t"))
     mesh = as_domain(case.mesh).mesh
@@ -146,7 +166,9 @@ def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
         return _Level(case, None), orders
     steps = run.stepper.history = []
     list(run.states())
-    fixed = replace(case, steps=len(steps), scheme=schedule.scheme, rtol=None, max_step=None, max_steps=None)
+    fixed = replace(
+        case, steps=len(steps), scheme=schedule.scheme, rtol=None, max_step=None, max_steps=None
+    )
     return _Level(fixed, steps), orders
 
 
@@ -155,18 +177,33 @@ def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
     for step in steps:
         # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
         shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
-        cuts = [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
+        cuts = (
+            [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
+        )
         parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
         found += [parts[0]._replace(scheme=step.scheme), *parts[1:]]
         t = step.label
     return found
 
 
-def _remarks(within: str, error: float, order: float, expected: tuple[float, float], other_error: float, measured: bool) -> tuple[str, ...]:
+def _remarks(
+    within: str,
+    error: float,
+    order: float,
+    expected: tuple[float, float],
+    other_error: float,
+    measured: bool,
+) -> tuple[str, ...]:
     remarks, (low, high) = [], expected
     if other_error > max(error, ROUNDING):
-        name, cure = ("time", "take more steps or lower time.rtol") if within == "space" else ("space", "refine the mesh")
-        remarks.append(f"the error in {name}, about {other_error:.2g}, dominates that of the finest level; {cure}")
+        name, cure = (
+            ("time", "take more steps or lower time.rtol")
+            if within == "space"
+            else ("space", "refine the mesh")
+        )
+        remarks.append(
+            f"the error in {name}, about {other_error:.2g}, dominates that of the finest level; {cure}"
+        )
     if error < ROUNDING:
         remarks.append("the error is at the level of rounding, so its order means nothing")
     elif not low - 0.1 * max(low, 1.5) <= order <= high + 0.1 * max(high, 1.5):

@@ -32,14 +32,18 @@ class Data:
     rows: Sequence[str]
 
     @staticmethod
-    def of(columns: Mapping[str, Any], source: str = "data", rows: Sequence[str] | None = None) -> Data:
+    def of(
+        columns: Mapping[str, Any], source: str = "data", rows: Sequence[str] | None = None
+    ) -> Data:
         """Columns by the names of the result files, in any letter case."""
         found: dict[str, Array] = {}
         for name, values in columns.items():
             key = "avg_" + name[4:] if name.casefold().startswith("avg_") else name.casefold()
             key = _SPELLINGS.get(key, key)
             if key not in COLUMNS and not key.startswith("avg_"):
-                raise InputError(f"{source}: {unknown('column', name, [*COLUMNS[:12], 'avg_NAME'])}")
+                raise InputError(
+                    f"{source}: {unknown('column', name, [*COLUMNS[:12], 'avg_NAME'])}"
+                )
             if key in found:
                 raise InputError(f"{source} has two columns '{key}'; keep one")
             if key not in PASSED_OVER and not (name == "stderr" and not np.any(values)):
@@ -49,10 +53,17 @@ class Data:
         length = len(next(iter(found.values()), []))
         data = Data(source, found, rows or [f"row {i + 1}" for i in range(length)])
         if not data.quantities:
-            raise InputError(f"{source} has nothing to fit; add a column rho, mass, variance or avg_NAME")
+            raise InputError(
+                f"{source} has nothing to fit; add a column rho, mass, variance or avg_NAME"
+            )
         for name, values in found.items():
-            data._refuse(~np.isfinite(values), f"{name} is not a finite number; correct or remove the row")
-        data._refuse(found.get("t", np.zeros(1)) < 0, "t is before the start; count time from the start of the case")
+            data._refuse(
+                ~np.isfinite(values), f"{name} is not a finite number; correct or remove the row"
+            )
+        data._refuse(
+            found.get("t", np.zeros(1)) < 0,
+            "t is before the start; count time from the start of the case",
+        )
         data._refuse(found.get("sigma", np.ones(1)) <= 0, "sigma must be positive")
         return data
 
@@ -69,7 +80,9 @@ class Data:
     def only(self, rows: Array) -> Data:
         """Some of the rows."""
         names = [name for name, kept in zip(self.rows, rows, strict=True) if kept]
-        return replace(self, columns={name: each[rows] for name, each in self.columns.items()}, rows=names)
+        return replace(
+            self, columns={name: each[rows] for name, each in self.columns.items()}, rows=names
+        )
 
     def _refuse(self, wrong: Array, reason: str) -> None:
         if wrong.any():
@@ -89,7 +102,14 @@ class Observer:
             raise InputError(f"{data.source}: this case {verdict} column '{name}'")
         if local and sites.media > 1:  # between media the density has two values
             shared = np.concatenate(sites.comm.allgather(sites.places.x[sites.nodes.size :]))
-            data = data.only(~np.isin(*(np.ascontiguousarray(e + 0.0).view(f"V{8 * len(axes)}")[:, 0] for e in (data.points, shared))))
+            data = data.only(
+                ~np.isin(
+                    *(
+                        np.ascontiguousarray(e + 0.0).view(f"V{8 * len(axes)}")[:, 0]
+                        for e in (data.points, shared)
+                    )
+                )
+            )
         self.data, self._comm = data, sites.comm
         self._which = np.zeros(len(data.rows), dtype=int)
         if local:
@@ -97,13 +117,20 @@ class Observer:
             self._probes = Probes(sites, points, data.source)
         self.ages, self._age = np.unique(data.columns.get("age", []), return_inverse=True)
         try:
-            self._averaging = {name: sites.averaging(name[4:]) for name in names if name.startswith("avg_")}
+            self._averaging = {
+                name: sites.averaging(name[4:]) for name in names if name.startswith("avg_")
+            }
         except InputError as fault:
             raise InputError(f"{data.source}: a column avg_NAME names an {fault}") from None
 
     def __call__(self, state: State) -> Array:
         """Each quantity for every row of the data, as if all were taken in this state."""
-        return np.array([np.broadcast_to(self._read(state, name), len(self._which)) for name in self.data.quantities])
+        return np.array(
+            [
+                np.broadcast_to(self._read(state, name), len(self._which))
+                for name in self.data.quantities
+            ]
+        )
 
     def _read(self, state: State, name: str) -> Any:
         if name in ("rho", "c"):

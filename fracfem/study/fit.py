@@ -54,7 +54,10 @@ class Fit:
 
 
 def least_squares_fit(
-    make: Callable[..., Case], start: Mapping[str, float], data: Data, progress: Callable[[int, float], None]
+    make: Callable[..., Case],
+    start: Mapping[str, float],
+    data: Data,
+    progress: Callable[[int, float], None],
 ) -> Fit:
     """Fit the keyword arguments of `make`. `progress` gets the solves and the rms. Collective."""
     from scipy.optimize import least_squares
@@ -64,9 +67,14 @@ def least_squares_fit(
     search = _Search(Forward(make, start, data), start, progress)
     variables, converged = np.ones(len(start)), False
     search.residuals(variables, adapt=True)
-    bounds = np.transpose([(each.variable(each.low), each.variable(each.high)) for each in search.ranges])
+    bounds = np.transpose(
+        [(each.variable(each.low), each.variable(each.high)) for each in search.ranges]
+    )
     for _ in range(3):
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), np.errstate(all="ignore"):
+        with (
+            warnings.catch_warnings(action="ignore", category=AccuracyWarning),
+            np.errstate(all="ignore"),
+        ):
             result = least_squares(
                 search.residuals, variables, search.jacobian, bounds, "dogbox",
                 ftol=1e-6, xtol=1e-6, gtol=1e-12, max_nfev=MOST_TRIALS,
@@ -74,7 +82,9 @@ def least_squares_fit(
         variables, frozen, converged = result.x, search.predict(result.x), result.status > 0
         # Steps that were chosen for the start may not do for the optimum.
         search.residuals(variables, adapt=True)
-        drift = np.abs(search.predict(variables) - frozen).max(axis=1) / np.maximum(np.abs(frozen).max(axis=1), 1e-300)
+        drift = np.abs(search.predict(variables) - frozen).max(axis=1) / np.maximum(
+            np.abs(frozen).max(axis=1), 1e-300
+        )
         if not (converged and search.forward.rtol) or drift.max() <= 2 * search.forward.rtol:
             break
     return _assess(search, variables, result.jac, converged)
@@ -83,8 +93,15 @@ def least_squares_fit(
 class _Search:
     """The residuals as a function of scaled variables."""
 
-    def __init__(self, forward: Forward, start: Mapping[str, float], progress: Callable[[int, float], None]) -> None:
-        self.forward, self.names, self._progress, data = forward, list(start), progress, forward.data
+    def __init__(
+        self, forward: Forward, start: Mapping[str, float], progress: Callable[[int, float], None]
+    ) -> None:
+        self.forward, self.names, self._progress, data = (
+            forward,
+            list(start),
+            progress,
+            forward.data,
+        )
         self.measured = np.array([data.columns[name] for name in data.quantities])
         if len(data.rows) <= len(start):
             raise InputError(
@@ -100,11 +117,16 @@ class _Search:
         self._known: dict[bytes, Array] = {}
 
     def parameters(self, variables: Array) -> dict[str, float]:
-        return {name: each.value(float(v)) for name, each, v in zip(self.names, self.ranges, variables, strict=True)}
+        return {
+            name: each.value(float(v))
+            for name, each, v in zip(self.names, self.ranges, variables, strict=True)
+        }
 
     def predict(self, variables: Array, adapt: bool = False) -> Array:
         if adapt:
-            self._known = {variables.tobytes(): self.forward(self.parameters(variables), adapt=True)}
+            self._known = {
+                variables.tobytes(): self.forward(self.parameters(variables), adapt=True)
+            }
         elif variables.tobytes() not in self._known:
             try:
                 found = self.forward(self.parameters(variables))
@@ -125,7 +147,9 @@ class _Search:
         for index, each in enumerate(self.ranges):
             sign = 1 if variables[index] + DIFFERENCE < each.variable(each.high) else -1
             for step in (sign * DIFFERENCE, -sign * DIFFERENCE):
-                column = (self.residuals(variables + step * np.eye(len(variables))[index]) - here) / step
+                column = (
+                    self.residuals(variables + step * np.eye(len(variables))[index]) - here
+                ) / step
                 if np.isfinite(column).all():
                     break
             columns.append(np.nan_to_num(column))
@@ -136,7 +160,10 @@ def _assess(search: _Search, variables: Array, jacobian: Array, converged: bool)
     data, names, values = search.forward.data, search.names, search.parameters(variables)
     predicted, residuals = search.predict(variables), search.residuals(variables)
     # A column that cannot miss, such as a conserved mass, says nothing about the noise.
-    telling = np.abs(np.column_stack([residuals, jacobian])).reshape(len(predicted), -1).max(axis=1) > 1e-7
+    telling = (
+        np.abs(np.column_stack([residuals, jacobian])).reshape(len(predicted), -1).max(axis=1)
+        > 1e-7
+    )
     freedom = max(int(telling.sum()) * len(data.rows) - len(names), 1)
     chi_squared, weighted = float(residuals @ residuals), "sigma" in data.columns
     scale = np.linalg.norm(np.ravel(search.measured / search.sigma))
@@ -144,26 +171,61 @@ def _assess(search: _Search, variables: Array, jacobian: Array, converged: bool)
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(spread, spread), 1e-300)
     np.fill_diagonal(correlation, 1.0)
-    spread = np.where(lost, np.inf, spread * (1.0 if weighted else math.sqrt(chi_squared / freedom)))
-    stderr = {n: float(s * r.slope(values[n])) for n, s, r in zip(names, spread, search.ranges, strict=True)}
+    spread = np.where(
+        lost, np.inf, spread * (1.0 if weighted else math.sqrt(chi_squared / freedom))
+    )
+    stderr = {
+        n: float(s * r.slope(values[n]))
+        for n, s, r in zip(names, spread, search.ranges, strict=True)
+    }
 
-    remarks = [] if converged else ["the fit did not converge; these are its last values. Start nearer, or vary fewer parameters"]
+    remarks = (
+        []
+        if converged
+        else [
+            "the fit did not converge; these are its last values. Start nearer, or vary fewer parameters"
+        ]
+    )
     for name, each, variable in zip(names, search.ranges, variables, strict=True):
         for word, bound in (("lower", each.low), ("upper", each.high)):
             if abs(variable - each.variable(bound)) < 1e-4:
-                remarks.append(f"{name} sits on its {word} bound, {bound:.6g}, so its standard error is only a guide")
-    remarks += [f"the data do not depend on {name}, and say nothing about it" for name, flag in zip(names, idle, strict=True) if flag]
+                remarks.append(
+                    f"{name} sits on its {word} bound, {bound:.6g}, so its standard error is only a guide"
+                )
+    remarks += [
+        f"the data do not depend on {name}, and say nothing about it"
+        for name, flag in zip(names, idle, strict=True)
+        if flag
+    ]
     for i, j in itertools.combinations(np.flatnonzero(~idle), 2):
-        if abs(correlation[i, j]) > 0.99 and max(spread[i], spread[j]) > 0.3 or lost[i] and lost[j]:
+        if (abs(correlation[i, j]) > 0.99 and max(spread[i], spread[j]) > 0.3) or (
+            lost[i] and lost[j]
+        ):
             remarks.append(
                 f"the data cannot tell {names[i]} and {names[j]} apart (correlation "
                 f"{correlation[i, j]:+.4f}); fix one of them, or measure something else"
             )
-    remarks += _about_noise(data, residuals.reshape(predicted.shape)[telling], chi_squared / freedom if weighted else None, scale)
+    remarks += _about_noise(
+        data,
+        residuals.reshape(predicted.shape)[telling],
+        chi_squared / freedom if weighted else None,
+        scale,
+    )
     rms = float(np.sqrt(np.mean((predicted - search.measured) ** 2)))
     total = chi_squared if weighted else rms**2 * predicted.size
     fitted = dict(zip(data.quantities, predicted, strict=True))
-    return Fit(values, stderr, correlation, rms, total, converged, tuple(remarks), data.columns, fitted, search.forward.solves)
+    return Fit(
+        values,
+        stderr,
+        correlation,
+        rms,
+        total,
+        converged,
+        tuple(remarks),
+        data.columns,
+        fitted,
+        search.forward.solves,
+    )
 
 
 def _covariance(jacobian: Array, noise: Any) -> tuple[Array, Array, Array]:
@@ -174,7 +236,11 @@ def _covariance(jacobian: Array, noise: Any) -> tuple[Array, Array, Array]:
     _, singular, directions = np.linalg.svd(jacobian / sizes * ~idle, full_matrices=False)
     flat = singular < SINGULAR
     covariance = (directions.T / np.maximum(singular, SINGULAR / 100) ** 2) @ directions
-    return covariance / np.outer(sizes, sizes), idle | (np.abs(directions[flat]) > 0.01).any(axis=0), idle
+    return (
+        covariance / np.outer(sizes, sizes),
+        idle | (np.abs(directions[flat]) > 0.01).any(axis=0),
+        idle,
+    )
 
 
 def _about_noise(data: Data, residuals: Array, reduced: float | None, scale: Any) -> list[str]:

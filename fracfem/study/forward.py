@@ -33,7 +33,9 @@ class Forward:
     def __init__(self, make: Callable[..., Case], start: Mapping[str, float], data: Data) -> None:
         self._make, case = make, make(**start)
         self._sites = sites_of(case)
-        self.observer = Observer(data, self._sites, case.initial is not None, bool(case.model.chemical))
+        self.observer = Observer(
+            data, self._sites, case.initial is not None, bool(case.model.chemical)
+        )
         self.data, self.solves = self.observer.data, 0
         self._steps: list[Step] | None = None
         self._t = self.data.columns.get("t", np.full(len(self.data.rows), np.inf))
@@ -41,12 +43,18 @@ class Forward:
         if not self._times.max(initial=0.0):
             raise InputError(f"{data.source} has too few points: none is after t = 0")
         physics = self.check(start)
-        if case.initial is not None and case.steps is None and not (physics.driven or len(self.observer.ages)):
+        if (
+            case.initial is not None
+            and case.steps is None
+            and not (physics.driven or len(self.observer.ages))
+        ):
             first, last = self._times[self._times > 0][[0, -1]]
             knots = np.geomspace(first, last, int(np.log(last / first) / np.log(KNOTS)) + 6)
             if len(self._times) > 2 * len(knots):
                 self._times, self._dense = np.unique([self._times[0], *knots]), True
-        self.rtol = 0.0 if case.initial is None or case.steps else schedule_of(self._case(start)).rtol
+        self.rtol = (
+            0.0 if case.initial is None or case.steps else schedule_of(self._case(start)).rtol
+        )
         """The accuracy of adaptive steps; zero if there are none."""
 
     def check(self, parameters: Mapping[str, float]) -> Physics:
@@ -58,17 +66,26 @@ class Forward:
         if case.initial is not None:
             density = initial_unknowns(sites, physics, case.initial)
             with together(sites.comm):
-                physics.verify(physics.known(0.0, density[0], density[1] if len(density) > 1 else None))
+                physics.verify(
+                    physics.known(0.0, density[0], density[1] if len(density) > 1 else None)
+                )
         return physics
 
     def __call__(self, parameters: Mapping[str, float], adapt: bool = False) -> Array:
         """A row a quantity. The steps are those of the last call that was told to `adapt`."""
         case, sites, self.solves = self._case(parameters), self._sites, self.solves + 1
         regions = region_cells(sites.domain, sites.nodes, case.model.regions)
-        moved = [not np.array_equal(cells, sites._regions.get(name, ())) for name, cells in regions.items()]
+        moved = [
+            not np.array_equal(cells, sites._regions.get(name, ()))
+            for name, cells in regions.items()
+        ]
         if as_domain(case.mesh).mesh is not sites.nodes.mesh or anywhere(sites.comm, moved):
-            raise InputError("a varied parameter changes the mesh or a region, which a fit cannot follow")
-        solver = solver_for(case, None if _has_functions(case) else sites, None if adapt else self._steps)
+            raise InputError(
+                "a varied parameter changes the mesh or a region, which a fit cannot follow"
+            )
+        solver = solver_for(
+            case, None if _has_functions(case) else sites, None if adapt else self._steps
+        )
         steps: list[Step] = []
         if isinstance(solver, Run) and self.rtol:
             solver.stepper.history = steps
@@ -85,7 +102,9 @@ class Forward:
 
             later = self._t > 0
             weights = CubicSpline(list(knots), np.eye(len(knots)))(np.log(self._t[later]))
-            found[:, later] = np.einsum("rk,kqr->qr", weights, np.array(list(knots.values()))[:, :, later])
+            found[:, later] = np.einsum(
+                "rk,kqr->qr", weights, np.array(list(knots.values()))[:, :, later]
+            )
         return found
 
     def _case(self, parameters: Mapping[str, float]) -> Case:

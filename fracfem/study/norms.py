@@ -27,7 +27,9 @@ class _Cells:
     @staticmethod
     def of(state: State) -> _Cells:
         sites = state._sites
-        shares = sites.volumes / np.maximum(np.bincount(sites.of_cell.ravel(), minlength=sites.size), 1)
+        shares = sites.volumes / np.maximum(
+            np.bincount(sites.of_cell.ravel(), minlength=sites.size), 1
+        )
         shape = sites.nodes.mesh.topology.cell_type.name
         return _Cells(shape, state._unknowns[0][sites.of_cell], shares[sites.of_cell].sum(axis=1))
 
@@ -46,8 +48,12 @@ def between(coarse: State, fine: State) -> float:
     corners, mesh = one.corners, fine._sites.nodes.mesh
     if mesh is not coarse._sites.nodes.mesh:
         parts = np.array([basis(one.shape, 1, child) for child in children(one.shape)])
-        parent, child = np.divmod(mesh.topology.original_cell_index[: len(other.corners)], len(parts))
-        corners = np.einsum("nij,nj->ni", parts[child], np.concatenate(comm.allgather(corners))[parent])
+        parent, child = np.divmod(
+            mesh.topology.original_cell_index[: len(other.corners)], len(parts)
+        )
+        corners = np.einsum(
+            "nij,nj->ni", parts[child], np.concatenate(comm.allgather(corners))[parent]
+        )
     at_points = other.rule()[0].T
     sums = [other.squared(each @ at_points) for each in (corners - other.corners, other.corners)]
     return _ratio(total(comm, sums))
@@ -59,14 +65,21 @@ def from_exact(state: State, exact: Coefficient, nodal: bool) -> float:
     at_points, t = cells.rule()[0], np.float64(state.t)
     with together(sites.comm):
         if nodal:
-            wanted = values_at("exact", exact, Rule("t"), sites.places, t=t)[sites.of_cell] @ at_points.T
+            wanted = (
+                values_at("exact", exact, Rule("t"), sites.places, t=t)[sites.of_cell] @ at_points.T
+            )
         else:
             x = np.einsum("qk,nkd->nqd", at_points, sites.places.x[sites.of_cell])
             home = np.repeat(sites.of_cell[:, 0], len(at_points))
             regions = {name: inside[home] for name, inside in sites.places.regions.items()}
             places = Places(sites.comm, x.reshape(-1, x.shape[2]), regions)
             wanted = values_at("exact", exact, Rule("t"), places, t=t).reshape(x.shape[:2])
-    return _ratio(total(sites.comm, [cells.squared(each) for each in (cells.corners @ at_points.T - wanted, wanted)]))
+    return _ratio(
+        total(
+            sites.comm,
+            [cells.squared(each) for each in (cells.corners @ at_points.T - wanted, wanted)],
+        )
+    )
 
 
 def _ratio(squares: Array) -> float:

@@ -27,12 +27,18 @@ class Range:
 
     def value(self, variable: float) -> float:
         """The parameter."""
-        value = self.start * math.exp(variable - 1) if self.logarithmic else self.start + self._unit * (variable - 1)
+        value = (
+            self.start * math.exp(variable - 1)
+            if self.logarithmic
+            else self.start + self._unit * (variable - 1)
+        )
         return min(max(value, self.low), self.high)
 
     def variable(self, value: float) -> float:
         """The inverse of `value`."""
-        return 1 + (math.log(value / self.start) if self.logarithmic else (value - self.start) / self._unit)
+        return 1 + (
+            math.log(value / self.start) if self.logarithmic else (value - self.start) / self._unit
+        )
 
     def slope(self, value: float) -> float:
         """The parameter's derivative by the variable."""
@@ -56,14 +62,20 @@ def find_range(name: str, start: float, check: Callable[[float], object]) -> Ran
                 for _ in range(44):
                     middle = (good + bad) / 2
                     good, bad = (middle, bad) if possible(middle) else (good, middle)
-                rounded = round(good / size, 9) * size if abs(good) < 1e-9 * size else float(f"{good:.9g}")
+                rounded = (
+                    round(good / size, 9) * size
+                    if abs(good) < 1e-9 * size
+                    else float(f"{good:.9g}")
+                )
                 return rounded if possible(rounded) or not rounded else good
             good = bad
         return sign * math.inf
 
     low, high = edge(-1), edge(1)
     if not high - low > 1e-9 * abs(start):
-        raise InputError(f"the parameter {name} cannot be varied by itself; any other value breaks the case")
+        raise InputError(
+            f"the parameter {name} cannot be varied by itself; any other value breaks the case"
+        )
     if low >= 0 and start > 0 and high > 100 * start:
         return Range(start, max(low, start / REACH), min(high, start * REACH), True)
     if math.isfinite(high - low) and not possible(low):  # an open end, such as μ = 0

@@ -47,13 +47,17 @@ class Chances:
         """The ends of slabs that cover a stretch of time."""
         length, peaks = stop - start, np.zeros(2)
         for _ in range(MOST_SLABS):
-            end = max(self._forecast.reach(start, min(stop, start + length))[0], start * (1 + 1e-13))
+            end = max(
+                self._forecast.reach(start, min(stop, start + length))[0], start * (1 + 1e-13)
+            )
             end = min(end, stop)
             if self._physics.driven and end - start > 1e-12 * stop:
                 found = [self._at(t, np.array([0.0, 1.0])) for t in self._inside(start, end, 5)]
                 tables = [np.array([each[i] for each in found]) for i in (0, 3)]
                 peaks = np.maximum(peaks, [np.abs(each).max() for each in tables])
-                bends = np.array([np.abs(np.linspace(each[0], each[-1], 5) - each).max() for each in tables])
+                bends = np.array(
+                    [np.abs(np.linspace(each[0], each[-1], 5) - each).max() for each in tables]
+                )
                 if (bends > CROOKED * peaks).any():
                     length = (end - start) / 2
                     continue
@@ -68,7 +72,9 @@ class Chances:
         """The tables for one slab."""
         times = self._inside(start, stop, 2) if self._physics.driven else [start]
         found = [self._at(t, np.linspace(0, top, LEVELS)) for t in times]
-        tempering, filling, adhesion, bias = (np.array([each[i] for each in found]) for i in range(4))
+        tempering, filling, adhesion, bias = (
+            np.array([each[i] for each in found]) for i in range(4)
+        )
         ceiling = np.broadcast_to(tempering.max(axis=(0, 2)), self._size).copy()
         return Slab(start, stop, tempering, ceiling, filling, adhesion, bias.swapaxes(0, 1).copy())
 
@@ -88,4 +94,9 @@ class Chances:
 
         q, a = (table(each.key, each).clip(0) for each in (crowding.filling, crowding.adhesion))
         check_chances(physics, q, a)
-        return [table("model.tempering", physics.tempering.checked), q, a, table("model.sensitivity", self._bias)]
+        return [
+            table("model.tempering", physics.tempering.checked),
+            q,
+            a,
+            table("model.sensitivity", self._bias),
+        ]

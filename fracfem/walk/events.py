@@ -60,7 +60,9 @@ def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, cl
         site, due = sites[particle], dues[particle]
         t = _candidate(rng, clock[k], ceiling[site])
         while t < min(due, slab.stop):
-            if rng.random() * ceiling[site] < _look_up(tempering, (t - slab.start) / span, site, 0.0):
+            if rng.random() * ceiling[site] < _look_up(
+                tempering, (t - slab.start) / span, site, 0.0
+            ):
                 break
             t = _candidate(rng, t, ceiling[site])
         t = min(t, due)
@@ -68,7 +70,9 @@ def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, cl
             continue
         when = (t - slab.start) / span
         for axis in range(len(readiness)):
-            lean = bias[axis, 0, site, 0] + when * (bias[axis, -1, site, 0] - bias[axis, 0, site, 0])
+            lean = bias[axis, 0, site, 0] + when * (
+                bias[axis, -1, site, 0] - bias[axis, 0, site, 0]
+            )
             target = neighbours[axis, site, int(rng.random() < 0.5 + lean)]
             chance = readiness[axis] * filling[0, 0, 0] * adhesion[0, 0, 0]
             if target >= 0 and (chance > 1 - 1e-12 or rng.random() < chance):
@@ -113,7 +117,9 @@ def interact(
         t, particle = times[0], whose[0]
         site, when, outcome = sites[particle], (t - slab.start) / span, DONE
         level = counts[site] * step
-        if t >= dues[particle] or rng.random() * ceiling[site] < _look_up(tempering, when, site, level):
+        if t >= dues[particle] or rng.random() * ceiling[site] < _look_up(
+            tempering, when, site, level
+        ):
             counts[site] -= 1
             for axis in range(len(readiness)):
                 way = int(rng.random() < 0.5 + _look_up(bias[axis], when, site, level))
@@ -133,7 +139,13 @@ def interact(
             sites[particle], dues[particle] = site, t + waits[pool, used[pool]]
             used[pool] += 1
             jumps += 1
-            outcome = NEEDS_TABLES if counts[site] > most else NEEDS_WAITS if used[pool] == waits.shape[1] else DONE
+            outcome = (
+                NEEDS_TABLES
+                if counts[site] > most
+                else NEEDS_WAITS
+                if used[pool] == waits.shape[1]
+                else DONE
+            )
         _sink(times, whose, min(dues[particle], _candidate(rng, t, ceiling[site])), particle)
         if outcome != DONE:
             return outcome, t, jumps

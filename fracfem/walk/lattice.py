@@ -45,7 +45,9 @@ class Lattice:
     @property
     def x(self) -> Array:
         """The sites, one a row."""
-        return self.low + (np.indices(self.shape).reshape(len(self.shape), -1).T + 0.5) * self.spacing
+        return (
+            self.low + (np.indices(self.shape).reshape(len(self.shape), -1).T + 0.5) * self.spacing
+        )
 
     @property
     def readiness(self) -> Array:
@@ -57,7 +59,10 @@ class Lattice:
         index = np.pad(np.arange(self.size).reshape(self.shape), 1, constant_values=-1)
         inner = (slice(1, -1),) * len(self.shape)
         return np.array(
-            [np.transpose([np.roll(index, by, axis)[inner].ravel() for by in (1, -1)]) for axis in range(len(self.shape))]
+            [
+                np.transpose([np.roll(index, by, axis)[inner].ravel() for by in (1, -1)])
+                for axis in range(len(self.shape))
+            ]
         ).copy()
 
     def weights(self, points: Array, extrapolate: bool = True) -> tuple[Array, Array]:
@@ -76,7 +81,10 @@ class Bias:
     def __init__(self, lattice: Lattice, physics: Physics) -> None:
         self._lattice, self._physics = lattice, physics
         rule, force = rules_of(physics.model)["force"], physics.model.force
-        self._force = [Field("model.force", f, rule, physics.places) for f in entries([] if force is None else force)]
+        self._force = [
+            Field("model.force", f, rule, physics.places)
+            for f in entries([] if force is None else force)
+        ]
 
     def __call__(self, known: dict[str, Quantity]) -> list[Quantity]:
         """The bias along each axis, refused if it is too steep for a probability."""

@@ -37,7 +37,9 @@ class MeanField:
         for pair in lattice.neighbours():
             walls = [sparse.diags_array(1.0 * (each < 0)) for each in pair.T]
             look = [pick(pair[:, s]) + walls[s] @ (identity - pick(pair[:, 1 - s])) for s in (0, 1)]
-            self._ways.append([((pick(pair[:, s]) - identity).T.tocsr(), look[s], look[1 - s]) for s in (0, 1)])
+            self._ways.append(
+                [((pick(pair[:, s]) - identity).T.tocsr(), look[s], look[1 - s]) for s in (0, 1)]
+            )
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
         """Meet the stage by Newton's method, or raise `NoConvergence`."""
@@ -58,7 +60,9 @@ class MeanField:
             if renew:
                 matrix = (sparse.eye_array(len(density)) - stage.tau * slope).tocsr()
                 scale = np.abs(matrix.diagonal()).max()
-                rows = sparse.vstack([sparse.csr_array(np.full((1, len(density)), 1e-6)), matrix[1:] / scale])
+                rows = sparse.vstack(
+                    [sparse.csr_array(np.full((1, len(density)), 1e-6)), matrix[1:] / scale]
+                )
                 self._factors = splu(rows.tocsc(), diag_pivot_thresh=1e-8)
             residual[0], residual[1:] = 1e-6 * residual[0], residual[1:] / scale
             update, before = self._factors.solve(residual), size if iteration else np.inf
@@ -73,14 +77,19 @@ class MeanField:
         """Refuse coefficients that have left their range."""
         self.physics.verify(terms.known)
         self._bias(terms.known)
-        check_chances(self.physics, *map(value_of, self.physics.crowding.factors(terms.rho, terms.known["rho"])))
+        check_chances(
+            self.physics,
+            *map(value_of, self.physics.crowding.factors(terms.rho, terms.known["rho"])),
+        )
 
     def _growth(self, terms: Terms, sloped: bool) -> Linearised:
         size = self._lattice.size
 
         def lift(quantity: Quantity) -> Linearised:
             slope = np.broadcast_to(slope_of(quantity), size)
-            return filled(value_of(quantity), size), sparse.diags_array(slope, format="csr") if sloped and slope.any() else None
+            return filled(value_of(quantity), size), sparse.diags_array(
+                slope, format="csr"
+            ) if sloped and slope.any() else None
 
         def apply(matrix: Any, each: Linearised) -> Linearised:
             return matrix @ each[0], None if each[1] is None else matrix @ each[1]
@@ -88,18 +97,28 @@ class MeanField:
         def product(*factors: Linearised) -> Linearised:
             values = [each[0] for each in factors]
             others = [np.prod(values[:i] + values[i + 1 :], axis=0) for i in range(len(values))]
-            slopes = [each[1] * rest[:, None] for each, rest in zip(factors, others, strict=True) if each[1] is not None]
+            slopes = [
+                each[1] * rest[:, None]
+                for each, rest in zip(factors, others, strict=True)
+                if each[1] is not None
+            ]
             return values[0] * others[0], sum(slopes[1:], slopes[0]).tocsr() if slopes else None
 
         def plus(*parts: Linearised) -> Linearised:
             slopes = [each[1] for each in parts if each[1] is not None]
-            return np.sum([each[0] for each in parts], axis=0), sum(slopes[1:], slopes[0]) if slopes else None
+            return np.sum([each[0] for each in parts], axis=0), sum(
+                slopes[1:], slopes[0]
+            ) if slopes else None
 
         q, a = map(lift, self.physics.crowding.factors(terms.rho, terms.known["rho"]))
         flying, moves = lift(terms.u / self.physics.law._spread), []
-        for ways, bias, ready in zip(self._ways, self._bias(terms.known), self._lattice.readiness, strict=True):
+        for ways, bias, ready in zip(
+            self._ways, self._bias(terms.known), self._lattice.readiness, strict=True
+        ):
             for (move, ahead, behind), sign in zip(ways, (-1, 1), strict=True):
                 chance = lift((bias * sign + 0.5) * ready)
-                moves.append(apply(move, product(flying, chance, apply(ahead, q), apply(behind, a))))
+                moves.append(
+                    apply(move, product(flying, chance, apply(ahead, q), apply(behind, a)))
+                )
             flying = plus(flying, *moves[-2:])
         return plus(*moves)

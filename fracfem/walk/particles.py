@@ -15,11 +15,24 @@ from fracfem.walk.lattice import Lattice
 class Swarm:
     """Some particles with a random generator of their own, all of age zero at the start."""
 
-    def __init__(self, lattice: Lattice, physics: Physics, counts: Array, neighbours: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        physics: Physics,
+        counts: Array,
+        neighbours: Array,
+        rng: np.random.Generator,
+    ) -> None:
         self._law, self._rng = physics.law, rng
         self._uniform = all(np.ndim(value) == 0 for _, value, _ in declared(physics.law, "waiting"))
         site = np.repeat(np.arange(lattice.size, dtype=np.int32), counts)
-        self.crowd = events.Crowd(site, self._waits(site), counts if isinstance(self, Throng) else counts[:0].copy(), neighbours, lattice.readiness)
+        self.crowd = events.Crowd(
+            site,
+            self._waits(site),
+            counts if isinstance(self, Throng) else counts[:0].copy(),
+            neighbours,
+            lattice.readiness,
+        )
         self.jumps = 0
 
     def _waits(self, sites: Array) -> Array:
@@ -46,7 +59,9 @@ class Loners(Swarm):
 class Throng(Swarm):
     """Particles that do, each of which adds `unit` to the density at its site."""
 
-    def advance(self, chances: Chances, start: float, stop: float, unit: float, capacity: float) -> None:
+    def advance(
+        self, chances: Chances, start: float, stop: float, unit: float, capacity: float
+    ) -> None:
         """Walk from `start` to `stop`, which are the ends of a slab."""
         crowd, size = self.crowd, len(self.crowd.counts)
         pools = 1 if self._uniform else size
@@ -62,5 +77,7 @@ class Throng(Swarm):
             spent = np.arange(depth) < used[:, None]
             waits[spent], used[:] = self._waits(np.repeat(np.arange(pools), used)), 0
             step = unit * (LEVELS - 1) / top
-            outcome, t, jumps = events.interact(self._rng, slab, crowd, times, whose, waits, used, step, most)
+            outcome, t, jumps = events.interact(
+                self._rng, slab, crowd, times, whose, waits, used, step, most
+            )
             self.jumps += jumps

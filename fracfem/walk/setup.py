@@ -32,21 +32,31 @@ def on_lattice(case: Case) -> tuple[Lattice, Physics, Array]:
     _refuse_uncovered(case)
     lattice = _lattice(case)
     places = Places(MPI.COMM_SELF, lattice.x)
-    regions = {name: values_at(f"regions.{name}", each, Rule(), places) != 0 for name, each in case.model.regions.items()}
+    regions = {
+        name: values_at(f"regions.{name}", each, Rule(), places) != 0
+        for name, each in case.model.regions.items()
+    }
     if empty := [name for name, inside in regions.items() if not inside.any()]:
         raise InputError(f"regions.{empty[0]} holds no site of the lattice; shorten waiting.jump")
     places = replace(places, regions=regions)
     physics = Physics(case.model, places)
     if isinstance(physics.law, PowerLaw):
-        mu, tau0 = physics.law.mu, (lattice.jump**2 / (2 * physics.law.diffusivity)) ** (1 / physics.law.mu)
+        mu, tau0 = (
+            physics.law.mu,
+            (lattice.jump**2 / (2 * physics.law.diffusivity)) ** (1 / physics.law.mu),
+        )
         if not 1e-250 < np.min(tau0) <= np.max(tau0) < 1e250:
-            raise InputError("waiting.mu is too small for a walk on this mesh; use fewer cells, or other units")
+            raise InputError(
+                "waiting.mu is too small for a walk on this mesh; use fewer cells, or other units"
+            )
         law = MittagLeffler(_fixed(mu), _fixed(tau0), lattice.jump)
         physics = Physics(replace(case.model, waiting=law), places)
     if isinstance(case.initial, PointRelease):
         point = as_points("initial.point", [case.initial.point], len(lattice.shape))
         sites, weights = lattice.weights(point, extrapolate=False)
-        density = np.bincount(sites[0], weights[0], lattice.size) * (case.initial.mass / lattice.volume)
+        density = np.bincount(sites[0], weights[0], lattice.size) * (
+            case.initial.mass / lattice.volume
+        )
     else:
         density = values_at("initial.density", case.initial, DENSITY, places)
     physics.verify_density("[initial]", density)
@@ -75,7 +85,9 @@ def _refuse_uncovered(case: Case) -> None:
         "output.ages": len(case.ages) > 0,
     }
     if found := [key for key, there in uncovered.items() if there]:
-        raise InputError(f"the walk does not cover {', '.join(found)}; remove that, or use 'fracfem run'")
+        raise InputError(
+            f"the walk does not cover {', '.join(found)}; remove that, or use 'fracfem run'"
+        )
 
 
 def _lattice(case: Case) -> Lattice:
@@ -85,7 +97,12 @@ def _lattice(case: Case) -> Lattice:
     low, sides = x.min(axis=0), np.ptp(x, axis=0)
     lines = [np.unique(column) for column in np.round((x - low) / sides, 9).T]
     grid = np.prod([float(len(each)) for each in lines]) == mesh.geometry.index_map().size_global
-    if len(lines) > 2 or not grid or domain.regions or max(np.ptp(np.diff(each)) for each in lines) > 1e-8:
+    if (
+        len(lines) > 2
+        or not grid
+        or domain.regions
+        or max(np.ptp(np.diff(each)) for each in lines) > 1e-8
+    ):
         raise InputError(
             "the walk covers only mesh.interval and mesh.rectangle, not a box, a disk or a mesh file"
         )

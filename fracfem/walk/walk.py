@@ -59,7 +59,9 @@ class Walk:
         points = as_points("points", points, len(lattice.shape))
         share = (points - lattice.low) / (lattice.spacing * lattice.shape)
         if (outside := (np.abs(share - 0.5) > 0.5 + 1e-9).any(axis=1)).any():
-            raise InputError(f"the point {describe(points[np.argmax(outside)])} is outside the lattice")
+            raise InputError(
+                f"the point {describe(points[np.argmax(outside)])} is outside the lattice"
+            )
         sites, weights = lattice.weights(points)
         values, density = (self._replicas[:, 1:, sites] * weights).sum(axis=-1), self.density
         mean, copies = values.mean(axis=0), len(values)
@@ -71,11 +73,17 @@ class Walk:
         if copies == 1:
             return mean, np.sqrt(np.maximum(variance - mean**2 / self._particles, 0.0))
         # A few replicas give a rough variance, so it is not let fall below that of all sites pooled.
-        pooled = self._replicas[:, 1:].var(axis=0, ddof=1).sum(axis=1) / (unit * density.sum(axis=1))
-        return mean, np.sqrt(np.maximum(values.var(axis=0, ddof=1), pooled[:, None] * variance) / copies)
+        pooled = self._replicas[:, 1:].var(axis=0, ddof=1).sum(axis=1) / (
+            unit * density.sum(axis=1)
+        )
+        return mean, np.sqrt(
+            np.maximum(values.var(axis=0, ddof=1), pooled[:, None] * variance) / copies
+        )
 
 
-def random_walk(case: Case, particles: int | None = None, *, seed: int = 0, mean_field: bool = False) -> Walk:
+def random_walk(
+    case: Case, particles: int | None = None, *, seed: int = 0, mean_field: bool = False
+) -> Walk:
     """Run a case as the microscopic model, on an interval or a rectangle. Collective.
 
     Args:
@@ -87,7 +95,13 @@ def random_walk(case: Case, particles: int | None = None, *, seed: int = 0, mean
     return walk_case(case, particles, seed, mean_field, lambda share: None)
 
 
-def walk_case(case: Case, particles: int | None, seed: int, mean_field: bool, progress: Callable[[float], None]) -> Walk:
+def walk_case(
+    case: Case,
+    particles: int | None,
+    seed: int,
+    mean_field: bool,
+    progress: Callable[[float], None],
+) -> Walk:
     """`random_walk`, telling how far it has come."""
     if mean_field == (particles is not None):
         raise InputError("the walk needs either --particles N or --mean-field, and not both")
@@ -100,7 +114,11 @@ def walk_case(case: Case, particles: int | None, seed: int, mean_field: bool, pr
     if particles is None:
         _mean_field(walk, density, schedule, progress)
     else:
-        walk._particles = count("--particles", particles, int(comm.bcast(host_memory()) / (14 if physics.linear else 60)))
+        walk._particles = count(
+            "--particles",
+            particles,
+            int(comm.bcast(host_memory()) / (14 if physics.linear else 60)),
+        )
         scatter = _throngs if _interacting(physics) else _loners
         with together(comm):
             counts = scatter(walk, density, np.random.SeedSequence(seed), comm, progress)
@@ -112,10 +130,15 @@ def walk_case(case: Case, particles: int | None, seed: int, mean_field: bool, pr
 
 def _interacting(physics: Physics) -> bool:
     """Chances that vary by site take the general path too."""
-    return not physics.linear or None in (physics.crowding.filling.constant, physics.crowding.adhesion.constant)
+    return not physics.linear or None in (
+        physics.crowding.filling.constant,
+        physics.crowding.adhesion.constant,
+    )
 
 
-def _mean_field(walk: Walk, density: Array, schedule: Schedule, progress: Callable[[float], None]) -> None:
+def _mean_field(
+    walk: Walk, density: Array, schedule: Schedule, progress: Callable[[float], None]
+) -> None:
     from fracfem.walk.mean_field import MeanField
 
     space = MeanField(walk._lattice, walk._physics, schedule.newton_tolerance)
@@ -136,23 +159,37 @@ def _mean_field(walk: Walk, density: Array, schedule: Schedule, progress: Callab
 
 def _slabs(walk: Walk, density: Array) -> tuple[Chances, list[tuple[float, float]]]:
     physics, end = walk._physics, walk.times[-1]
-    chances = Chances(walk._lattice, physics, Forecast(physics, plain_terms(physics, 0.0, density[None]), end))
+    chances = Chances(
+        walk._lattice, physics, Forecast(physics, plain_terms(physics, 0.0, density[None]), end)
+    )
     stops = np.unique([0.0, *walk.times, *(end * np.linspace(0, 1, 9)[1:-1] ** 2)])
-    return chances, [each for pair in zip(stops, stops[1:], strict=False) for each in chances.slabs(*pair)]
+    return chances, [
+        each for pair in zip(stops, stops[1:], strict=False) for each in chances.slabs(*pair)
+    ]
 
 
 def _rows(walk: Walk, t: float) -> Iterator[int]:
     return (row for row, each in enumerate((0.0, *walk.times)) if each == t)
 
 
-def _loners(walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]) -> Array:
+def _loners(
+    walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]
+) -> Array:
     lattice, (chances, slabs) = walk._lattice, _slabs(walk, density)
     number = max(-(-walk._particles // SWARM), min(4, walk._particles))
     sizes = np.diff(np.linspace(0, walk._particles, number + 1).round().astype(int))
     swarms, neighbours = [], lattice.neighbours()
     for size, seed in list(zip(sizes, seeds.spawn(number), strict=True))[comm.rank :: comm.size]:
         rng = np.random.default_rng(seed)
-        swarms.append(Loners(lattice, walk._physics, rng.multinomial(size, density / density.sum()), neighbours, rng))
+        swarms.append(
+            Loners(
+                lattice,
+                walk._physics,
+                rng.multinomial(size, density / density.sum()),
+                neighbours,
+                rng,
+            )
+        )
     counts = np.zeros_like(walk._replicas)
     for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
         slab = chances.tabulate(start, stop, 1.0)
@@ -166,7 +203,9 @@ def _loners(walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callabl
     return counts
 
 
-def _throngs(walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]) -> Array:
+def _throngs(
+    walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]
+) -> Array:
     lattice, (chances, slabs) = walk._lattice, _slabs(walk, density)
     unit, capacity = density.sum() / walk._particles, float(walk._physics.crowding.capacity.max())
     counts = np.zeros((REPLICAS, *walk._replicas.shape[1:]))
@@ -175,7 +214,9 @@ def _throngs(walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callab
         rng = np.random.default_rng(seed)
         # Evenly, not at random, or a full site would start over its capacity.
         placed = np.floor(np.cumsum(density) / unit + rng.uniform(1e-6, 1 - 1e-6)).astype(int)
-        swarm = Throng(lattice, walk._physics, np.diff(placed, prepend=0), lattice.neighbours(), rng)
+        swarm = Throng(
+            lattice, walk._physics, np.diff(placed, prepend=0), lattice.neighbours(), rng
+        )
         for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
             if stop:
                 swarm.advance(chances, start, stop, unit, capacity)

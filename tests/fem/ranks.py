@@ -1,0 +1,74 @@
+"""Prints numbers that must not depend on the number of ranks. `test_ranks` runs it."""
+
+import json
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import create_unit_interval, create_unit_square
+
+import fracfem
+from fracfem import Boundary, Case, Chemical, Model, PowerLaw, evolve, stationary
+
+warnings.simplefilter("error", RuntimeWarning)
+world, found = MPI.COMM_WORLD, {}
+crowded = Model(PowerLaw("0.5 + 0.3*x", 0.2), volume_filling="1 - rho", signal="x", tempering=1e-20)
+whole = Model(
+    fracfem.Pareto({"gel": 0.4, "elsewhere": "0.8 + x"}, 0.01, 0.1),
+    volume_filling="1 - rho/3",
+    signal="c*cos(t)",
+    chemical=Chemical(diffusivity=0.1, reaction="rho - c"),
+    boundary={"left": Boundary(density=1), "right": Boundary(leak=1)},
+    regions={"gel": "x < 0.5"},
+)
+meshes = {
+    "two cells": create_unit_interval(world, 2),
+    "one square": create_unit_square(world, 1, 1),
+    "square": create_unit_square(world, 6, 6),
+}
+for name, mesh in meshes.items():
+    points = np.array([[0, 0], [0.3, 0.6], [0.5, 0.5], [1, 1]])[:, : mesh.geometry.dim]
+    states = [
+        stationary(crowded, mesh, 0.5),
+        *evolve(crowded, mesh, "0.1 + 0.8*x", [1e25], steps=6),
+        *evolve(crowded, mesh, "0.1 + 0.8*x", [1e-3], rtol=1e-4),
+        *evolve(whole, mesh, fracfem.PointRelease(points[1], 0.01), [1], steps=5, ages=[0.3]),
+    ]
+    found[name] = [x for s in states for x in (s.mass, s.max, s.variance, *s.probe(points))]
+    found[name] += [*np.ravel(states[-1].ages(points)), states[-1].average("gel")]
+    if world.rank == 0:  # attributes need no other rank
+        assert len(states[-1].density.x.array) == len(states[-1].chemical.x.array)
+
+large = next(evolve(crowded, create_unit_square(world, 145, 145), "0.1 + 0.8*x*y", [1], steps=2))
+found["multigrid"] = [large.min, large.max]
+found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_SELF, 5), 0.5).max]
+found["converge"] = fracfem.converge(
+    Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3
+).errors
+
+walker = Case(Model(PowerLaw(0.7, 0.05), signal="x"), create_unit_interval(world, 8), 0.5, [1])
+found["walk"] = fracfem.random_walk(walker, 1000, seed=3).density.ravel().tolist()
+
+
+def fails_at_one_end(x, t):
+    if t > 0.5 and (x > 0.99).any():
+        raise KeyError("only here")
+    return 0 * x
+
+
+try:
+    list(
+        evolve(
+            Model(PowerLaw(0.5, 1), signal=fails_at_one_end),
+            create_unit_interval(world, 30),
+            1,
+            [1],
+            steps=4,
+        )
+    )
+except KeyError:
+    found["ranks that raised"] = [world.allreduce(1) / world.size]
+
+if world.rank == 0:
+    print(json.dumps(found))

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+import fracfem
+from support import ROOT, solved, table
+
+KNOWN = sorted((ROOT / "tests" / "known").glob("*.toml"))
+
+
+@pytest.mark.parametrize("path", KNOWN, ids=lambda path: path.stem)
+def test_case_meets_its_independent_answer(path):
+    states, solver = solved(fracfem.read_case(path))
+    wanted = table(path.with_suffix(".csv"))
+    points = np.transpose([wanted[axis] for axis in "xy" if axis in wanted])
+    times = wanted.get("t", np.full(len(points), np.inf))
+    found = np.full(len(points), np.nan)
+    for state in states:
+        found[times == state.t] = state.probe(points[times == state.t])
+    assert (np.abs(found - wanted["rho"]) <= wanted["tolerance"]).all()
+    assert solver.mass_error < 1e-11
+
+
+def test_figure_2_in_time_takes_few_steps_and_keeps_its_bounds():
+    case = fracfem.read_case(ROOT / "tests" / "known" / "figure2-in-time.toml")
+    states = list(fracfem.evolve(case.model, case.mesh, 1.0, [1e48], every_step=True))
+    assert len(states) <= 600
+    assert max(abs(state.mass - 1) for state in states) < 1e-11
+    assert max(state.max for state in states) <= 5
