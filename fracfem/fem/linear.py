@@ -99,8 +99,8 @@ class Options:
             self._snes.setFromOptions()
         except PETSc.Error as fault:
             raise self.blame(fault) from None
-        for key in self._set:  # or PETSc warns of those that a short run never came to read
-            self._database.hasName(key)
+        for key in self.users:  # or PETSc warns at exit that nobody has read them
+            self._database.getString(key, "")
 
     def blame(self, fault: Exception) -> Exception:
         """The error for a refusal by PETSc."""

@@ -63,16 +63,14 @@ class Newton:
         self._assembled &= follows and not physics.driven
         self._last = None
         reason = self._run(stage, guess)
-        while reason == _Reason.DIVERGED_LINEAR_SOLVE and (
-            self._multigrid or not self._upkeep.fresh
-        ):
-            if self._upkeep.fresh:  # strong drift, or cells that are very thin
-                method, self._multigrid = linear.direct(self._comm.size), False
-                self._options.apply(method)
-                self._upkeep = linear.Upkeep(method.worth)
-            self._upkeep.discard()
-            self._assembled = False
-            reason = self._run(stage, guess)
+        if reason <= 0 and self._krylov:
+            reason = self._run(stage, guess, careful=True)
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE and self._multigrid:
+            # Strong drift, or very thin cells.
+            method, self._multigrid = linear.direct(self._comm.size), False
+            self._options.apply(method)
+            self._upkeep = linear.Upkeep(method.worth)
+            reason = self._run(stage, guess, careful=True)
         if reason <= 0:
             self._upkeep.discard()
             with together(self._comm):
@@ -95,7 +93,10 @@ class Newton:
         for each in (self._ksp, self._snes, self._x, self._f, self.system.matrix):
             each.destroy()
 
-    def _run(self, stage: Stage, guess: Array) -> int:
+    def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
+        """A `careful` run takes no short cut in the linear algebra."""
+        self._careful = careful
+        self._assembled &= not careful
         self.system.begin(stage, guess)
         self._progress.begin()
         self._trouble = np.abs(self.system.at_nodes(guess[0]))
@@ -116,12 +117,16 @@ class Newton:
                 self._build_hierarchy()
             self._assembled = self._balance.physics.linear
             self._directions: list[Array] = []
+            if self._careful:
+                self._upkeep.discard()
             repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
             self._ksp.getPC().setReusePreconditioner(
                 not self._upkeep.renew(system.stiffness, repeats)
             )
         if self._krylov and "ksp_rtol" not in self._options.users:
-            self._ksp.setTolerances(rtol=self._progress.linear_tolerance(), atol=0.0)
+            # With pins, a small residual may hide a large error where little moves.
+            most = 1e-9 if self._careful or system.pins else 1.0
+            self._ksp.setTolerances(rtol=min(self._progress.linear_tolerance(), most), atol=0.0)
 
     def _build_hierarchy(self) -> None:
         """Coarse grids that are made for a long step serve all steps, so they are made only once."""
@@ -143,7 +148,7 @@ class Newton:
             self._directions = self._directions or self._pin_responses(step)
             update = system.pieces.bordered(update, self._directions, system.at.local, slope)
         else:
-            update = system.pieces.balanced(update, system.at.local, slope)
+            left = max(left, system.pieces.balance(update, system.at.local, slope) / 5)
         now = system.at_nodes(system.unknowns)
         new = now + update
         extremes = [*np.abs(update), *np.abs(new), *np.abs(now)]
@@ -163,8 +168,6 @@ class Newton:
 
     def _pin_responses(self, like: Any) -> list[Array]:
         push, response, found = like.duplicate(), like.duplicate(), []
-        if self._krylov:
-            self._ksp.setTolerances(rtol=1e-9)
         for field, pins in enumerate(self.system.pins):
             push.zeroEntries()
             push.array_w[pins * len(self.system.pins) + field] = 1.0

@@ -62,17 +62,20 @@ class Pieces:
                 return update * np.nan
         return update + sum(self.at_nodes(s) * d for s, d in zip(shares, directions, strict=True))
 
-    def balanced(self, update: Array, local: Array, slope: Array) -> Array:
-        """Share out what an inexact solve leaves unbalanced, in proportion to the update."""
+    def balance(self, update: Array, local: Array, slope: Array) -> float:
+        """Share out what an inexact solve leaves unbalanced, in proportion to the update.
+
+        Returns the share by which that changes the update.
+        """
         size = np.abs(update[0])
-        parts = np.array([np.einsum("gn,gn->n", slope[0], update), slope[0, 0] * size])
-        sums = self.sums(parts)
+        sums = self.sums(np.array([np.einsum("gn,gn->n", slope[0], update), slope[0, 0] * size]))
         sums[0] += self.sums(local[0])
         missing, room = total(self._comm, sums)
         # More than a little means that the update is mere rounding, or that growth cancels storage.
         fits = self.closed & (np.abs(missing) < np.abs(room))
-        update[0] -= self.at_nodes(np.divide(missing, room, out=0 * room, where=fits)) * size
-        return update
+        shares = np.divide(missing, room, out=0 * room, where=fits)
+        update[0] -= self.at_nodes(shares) * size
+        return float(np.abs(shares).max())
 
     def confined(self, density: Array, capacity: Array) -> Array:
         """The density within its bounds. What that adds is taken from where there is most play."""

@@ -47,6 +47,7 @@ def save(run: Run, results: Results, physics: dict[str, str]) -> None:
         "ledger": stepper.ledger.tolist(),
         "seniority": stepper.seniority,
         "span": memory.span,
+        "anchor": memory.anchor,
         "horizon": memory.horizon,
         "course": asdict(stepper.planner.course) if isinstance(stepper.planner, Adaptive) else None,
         "frames": [state.t for state in results.record.frames],
@@ -146,7 +147,7 @@ def _restore_memory(
     memory = run.stepper.memory
     escape, rate, lump = rows("memory", 3)
     if header["span"]:
-        memory.span = None
+        memory.span, memory.anchor = None, header["anchor"]
         memory.slide(*header["span"], header["horizon"])
         memory.weights[LUMP] = (
             lump

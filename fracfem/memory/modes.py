@@ -37,6 +37,8 @@ class Memory:
         self.spacing = math.pi**2 / math.log(8 / tolerance)
         self.span: tuple[int, int] | None = None
         """The live rungs of the law's ladder: the first, and one past the last."""
+        self.anchor = 0.0
+        """The position of rung 0. The run's own first step sets it, so that units play no part."""
         self.horizon = 0.0
         """The age at which the lump's weight was matched."""
         self.owed: Update | None = None
@@ -79,7 +81,10 @@ class Memory:
         if np.ndim(slowest):
             ends = [np.max(-slowest, initial=-np.inf), np.max(fastest, initial=-np.inf)]
             slowest, fastest = largest(self.comm, ends) * [-1, 1]
-        first, stop = math.floor(slowest / self.spacing), math.ceil(fastest / self.spacing) + 1
+        if self.span is None and type(self.law)._rung is WaitingLaw._rung:
+            self.anchor = -math.log(age)
+        first = math.floor((slowest - self.anchor) / self.spacing)
+        stop = math.ceil((fastest - self.anchor) / self.spacing) + 1
         if self.span is None:
             self.slide(first - 1, stop + 1, age)
             return
@@ -103,7 +108,7 @@ class Memory:
         for rung in range(first, stop):
             if rung not in kept:
                 row = kept[rung] = next(free)
-                rate, slope = self.law._rung(rung * self.spacing)
+                rate, slope = self.law._rung(self.anchor + rung * self.spacing)
                 self.rates[row] = rate
                 self.weights[row] = self.law._spectrum(rate) * (slope * self.spacing)
                 slow = rung < old_first
@@ -111,7 +116,7 @@ class Memory:
         self.rows = np.array([LUMP, *(kept[rung] for rung in range(first, stop))])
         self.span, self.most = (first, stop), max(self.most, len(self.rows))
         # A spectrum that ends may lie wholly below 1/horizon. Far above it only rounding is left.
-        top = self.law._rung((stop - 1) * self.spacing)[0]
+        top = self.law._rung(self.anchor + (stop - 1) * self.spacing)[0]
         high = np.minimum(1 / horizon, top * self.tolerance**-0.85)
         self._frequency = np.maximum(top * self.tolerance**0.8, high)
         self._instant = None

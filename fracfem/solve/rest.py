@@ -148,10 +148,10 @@ class Rest:
                 continue
             self.space.inspect(found.terms)
             unknowns, highest = found.unknowns, max(highest, top)
-            if tau == last and top < 1e-60 * highest:  # all have died
-                unknowns[0] = 0.0
-            elif tau == last and change < 100 * TOLERANCE:
+            if tau == last and change < 100 * TOLERANCE:
                 return found
+            if self.space.bounded:
+                unknowns[0] = unknowns[0].clip(0) * (top > 1e-30 * highest)  # or all have died
             if (endless := endless + (tau == last)) > 12:
                 break
             tau = min(tau * (1e3 if change < 1e-4 else 4 if change < 0.3 else 1.3), last)

@@ -27,11 +27,11 @@ class _Cells:
     @staticmethod
     def of(state: State) -> _Cells:
         sites = state._sites
-        shares = sites.volumes / np.maximum(
-            np.bincount(sites.of_cell.ravel(), minlength=sites.size), 1
-        )
-        shape = sites.nodes.mesh.topology.cell_type.name
-        return _Cells(shape, state._unknowns[0][sites.of_cell], shares[sites.of_cell].sum(axis=1))
+        element = sites.nodes.space.element.basix_element
+        slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+        jacobians = slopes @ sites.places.x[sites.of_cell]
+        volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(1, 2))))
+        return _Cells(element.cell_type.name, state._unknowns[0][sites.of_cell], volumes)
 
     def rule(self) -> tuple[Array, Array]:
         """The corners' weights at each point, and the points' weights."""

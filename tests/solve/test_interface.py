@@ -37,7 +37,7 @@ def test_a_cellwise_function_makes_media():
         Model(PowerLaw({"a": 0.4, "elsewhere": 0.8}, 1), regions={"a": "x < 0.5"}),
     )
     one, other = (
-        next(evolve(model, domain, 1.0, [1], steps=5)).probe([0.49, 0.51]) for model in models
+        next(evolve(model, domain, 1.0, [10], steps=5)).probe([0.49, 0.51]) for model in models
     )
     assert one == pytest.approx(other, rel=1e-10)
     assert one[0] > 1.2 * one[1]

@@ -48,7 +48,7 @@ def test_relaxation_matches_the_montroll_weiss_formula(name):
         fracfem.Exponential("0.05*(1 + x)", JUMP),
         fracfem.Gamma("0.05*(1 + x)", JUMP),
         fracfem.MixedExponential(["0.5*x", "1 - 0.5*x"], [1, "30 + 10*x"], JUMP),
-        fracfem.MittagLeffler("0.5 + 0.3*S", 0.01, JUMP),
+        fracfem.MittagLeffler("0.8 - 0.3*S", 0.01, JUMP),
         fracfem.Pareto("0.5 + 2*x", "0.05*(1 + x)", JUMP),
     ],
     ids=lambda law: law.name,

@@ -16,7 +16,7 @@ EXACT = f"1 + 0.8*{mittag_leffler(0.5, 0.1 * np.pi**2, 1)}*cos(pi*x)"
 def test_the_estimated_error_is_the_true_one(within, cells, settings):
     case = Case(MODEL, line(cells), COSINE, [1], **settings)
     estimated, measured = converge(case, within), converge(case, within, exact=EXACT)
-    assert estimated.errors == pytest.approx(measured.errors, rel=0.1)
+    assert estimated.errors == pytest.approx(measured.errors, rel=0.2)  # as the manual says
     assert estimated.remarks == measured.remarks == ()
 
 

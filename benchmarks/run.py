@@ -1,0 +1,278 @@
+"""All benchmarks, or those that are named: run.py [markov accuracy memory ...].
+
+Each prints rows of a Markdown table. Ratios are taken side by side, without start-up or compiling.
+"""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import problems
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import erfcx
+
+import fracfem
+from fracfem.cli.example import bundled
+from fracfem.fem.shapes import block
+from fracfem.memory.constant import ConstantStep
+from fracfem.memory.modes import Memory
+
+type Rows = Iterator[tuple[str, str, float, float]]
+"""What was measured, the details, the figure, and its target: negative for a floor."""
+HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
+
+
+def markov() -> Rows:
+    import peers
+
+    case = problems.crowded(200, 20)
+    theirs, density = peers.markov(200, 20)
+    ours = min(problems.solve(case)[0] for _ in range(2))
+    without_memory = replace(
+        case, model=replace(case.model, waiting=fracfem.PowerLaw(1, 0.1)), grading=1
+    )
+    agree(problems.solve(without_memory)[1].density.x.array, density, 1e-4)
+    yield (
+        "20 L1 steps on 200 × 200 cells, over backward Euler in plain DOLFINx",
+        f"{ours:.2f} s, {theirs:.1f} s",
+        ours / theirs,
+        1.0,
+    )
+
+
+def accuracy() -> Rows:
+    import peers
+
+    curves = {
+        "fracfem": [problems.relaxation(10 ** (-k / 2)) for k in range(7, 17)],
+        "textbook L1": ladder(peers.textbook_l1, 1.5, [1e-6]),
+        "pycaputo": ladder(peers.pycaputo, 2.0, [1e-6, 1e-8]),
+    }
+    for peer, error, target in (
+        ("textbook L1", 1e-6, 50),
+        ("pycaputo", 1e-6, 10),
+        ("pycaputo", 1e-8, 100),
+    ):
+        ours, theirs = (
+            min(run for run in curves[name] if run[1] <= error) for name in ("fracfem", peer)
+        )
+        details = "; ".join(
+            f"{steps} steps, {seconds:.3g} s, error {found:.1e}"
+            for seconds, found, steps in (ours, theirs)
+        )
+        yield (
+            f"speed-up over {peer} at a time error of {error:.0e}",
+            details,
+            theirs[0] / ours[0],
+            -target,
+        )
+    axes = Figure(figsize=(4.6, 3.4), layout="constrained").subplots()
+    for (name, runs), style, colour in zip(
+        curves.items(), ("o-", "s--", "^:"), ("#0072B2", "#D55E00", "#009E73"), strict=True
+    ):
+        axes.loglog(*np.transpose(runs)[:2], style, color=colour, label=name, markersize=4)
+    axes.set(xlabel="seconds", ylabel="time error")
+    axes.legend(frameon=False, fontsize="small")
+    Path("results").mkdir(exist_ok=True)
+    axes.figure.savefig("results/accuracy.png", dpi=130)
+
+
+def ladder(
+    peer: Callable[[int], tuple[float, float, int]], order: float, errors: list[float]
+) -> list[Any]:
+    """Runs of a peer, among them the shortest that reaches each error."""
+    runs = [peer(25), peer(80)]
+    for error in errors:
+        while runs[-1][1] > error:
+            _, found, steps = runs[-1]
+            runs.append(
+                peer(min(math.ceil(steps * (found / error) ** (1 / order) * 1.01), 5 * steps))
+            )
+    return runs
+
+
+def memory() -> Rows:
+    spent = [0.0]
+
+    def timed(method: Any) -> Any:
+        def wrapper(*arguments: Any) -> Any:
+            started = time.perf_counter()
+            result = method(*arguments)
+            spent[0] += time.perf_counter() - started
+            return result
+
+        return wrapper
+
+    with mock.patch.multiple(
+        Memory, **{name: timed(getattr(Memory, name)) for name in ("focus", "sums", "instant")}
+    ):
+        seconds, _, run = problems.solve(problems.crowded(200, 20))
+    yield (
+        "share of the memory in a step on 200 × 200 cells",
+        f"{spent[0]:.2f} s of {seconds:.2f} s",
+        spent[0] / seconds,
+        0.15,
+    )
+    modes, rate = run.stepper.memory, np.ones(run.sites.size)
+
+    def update() -> None:
+        step = ConstantStep(modes, 0.01)
+        step.respond(0.0)
+        step.commit(rate, 0.0)
+
+    source = np.ones((len(modes.rows), modes.size))
+    target = source.copy()
+    ours, copy = problems.best(update, 50), problems.best(lambda: np.copyto(target, source), 50)
+    yield (
+        "the memory update, over a NumPy copy of the modes",
+        f"{ours * 1e3:.2f} ms, {copy * 1e3:.2f} ms",
+        ours / copy,
+        2.0,
+    )
+
+
+def steps() -> Rows:
+    few, many = alone(100, 100), alone(100, 1000)
+    agree(few["max"], many["max"], 1e-3)
+    yield (
+        "time of 1,000 steps over 100, on 100 × 100 cells",
+        f"{many['seconds']:.1f} s, {few['seconds']:.1f} s",
+        many["seconds"] / few["seconds"],
+        12,
+    )
+    yield (
+        "memory of the same",
+        f"{many['bytes'] / 1e6:.0f} MB, {few['bytes'] / 1e6:.0f} MB",
+        many["bytes"] / few["bytes"],
+        1.3,
+    )
+
+
+def scaling() -> Rows:
+    small, large, shared = alone(315, 10), alone(999, 10), alone(999, 10, ranks=2)
+    agree(large["max"], shared["max"], 1e-9)
+    agree(large["max"], small["max"], 1e-4)
+    yield (
+        "time of 1e6 unknowns over 1e5, 10 steps",
+        f"{large['seconds']:.1f} s, {small['seconds']:.2f} s",
+        large["seconds"] / small["seconds"],
+        13,
+    )
+    yield "kB an unknown at 1e6", "the peak of the whole process", large["bytes"] / 1e9, 2.5
+    yield (
+        "speed-up of 2 ranks at 1e6 unknowns",
+        f"{shared['seconds']:.1f} s, {large['seconds']:.1f} s",
+        large["seconds"] / shared["seconds"],
+        -1.7,
+    )
+
+
+def alone(cells: int, count: int, ranks: int = 1) -> dict[str, float]:
+    """`problems.crowded` in a fresh process."""
+    launcher = [BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, sys.executable, HERE / "one.py", str(cells), str(count)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True, timeout=900).stdout)
+
+
+def line() -> Rows:
+    mesh = block(MPI.COMM_WORLD, [0], [1], [200])
+    models = {
+        "linear": fracfem.Model(fracfem.PowerLaw(0.5, 0.1)),
+        "crowded": replace(problems.CROWDED, signal="x"),
+    }
+    for name, model in models.items():
+        case = fracfem.Case(model, mesh, "0.5 + 0.4*cos(pi*x)", [1.0], steps=1000)
+        seconds, state, _ = min((problems.solve(case) for _ in range(5)), key=lambda each: each[0])
+        if name == "linear":
+            agree(state.max, 0.5 + 0.4 * erfcx(0.1 * np.pi**2), 1e-5)
+        yield f"ms for an L1 step on 200 cells, {name}", "1,000 steps", seconds, 1.0
+
+
+def start() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "case.toml").write_text(bundled()["relaxation"], encoding="utf-8")
+        commands = [
+            [sys.executable, "-c", "import dolfinx.fem.petsc"],
+            [BIN / "fracfem", "--help"],
+            [BIN / "fracfem", "run", "case.toml", "--overwrite"],
+        ]
+        rounds = [
+            [
+                problems.best(
+                    lambda each=each: subprocess.run(
+                        each, cwd=folder, capture_output=True, check=True
+                    ),
+                    1,
+                )
+                for each in commands
+            ]
+            for _ in range(7)
+        ]
+    dolfinx, helping, running = np.min(rounds, axis=0)
+    yield (
+        "`fracfem --help`, over importing DOLFINx",
+        f"{helping:.2f} s, {dolfinx:.2f} s",
+        helping / dolfinx,
+        1.0,
+    )
+    yield "the relaxation example, over the same", f"{running:.2f} s", running / dolfinx, 3.0
+
+
+def walk() -> Rows:
+    model = fracfem.Model(fracfem.PowerLaw("0.5 + 0.3*x", 0.1), signal="x", tempering=0.3)
+    case = fracfem.Case(model, block(MPI.COMM_WORLD, [0], [1], [40]), 1.0, [1.0])
+    fracfem.random_walk(case, 10)
+    started = time.perf_counter()
+    walked = fracfem.random_walk(case, 100_000)
+    seconds = time.perf_counter() - started
+    (found,), (errors,) = walked.probe([0.2, 0.8])
+    agree(found, problems.solve(case)[1].probe([0.2, 0.8]), 4 * errors.max())
+    yield (
+        "million jumps a second, without interaction",
+        "μ(x), signal and tempering",
+        walked.jumps / seconds / 1e6,
+        -5,
+    )
+
+
+def fit() -> Rows:
+    mesh, t = block(MPI.COMM_WORLD, [0], [1], [100]), np.geomspace(0.01, 10, 20)
+    exact = 1 + 0.8 * erfcx(0.1 * np.pi**2 * np.sqrt(t))
+    data = {"t": t, "x": 0 * t, "rho": exact * np.random.default_rng(0).normal(1, 0.01, len(t))}
+
+    def case(mu: float, diffusivity: float) -> fracfem.Case:
+        return fracfem.Case(
+            fracfem.Model(fracfem.PowerLaw(mu, diffusivity)), mesh, "1 + 0.8*cos(pi*x)", end=10
+        )
+
+    found = fracfem.fit(case, data, {"mu": 0.8, "diffusivity": 1.0})
+    agree(found.values["mu"], 0.5, 3 * found.stderr["mu"])
+    yield "solves in a fit of μ and D", "from a D ten times off", found.solves, 40
+
+
+def agree(ours: Any, other: Any, tolerance: float) -> None:
+    """A fast answer counts only if it is right."""
+    if not (gap := np.abs(np.subtract(ours, other)).max()) <= tolerance:
+        raise AssertionError(f"the results differ by {gap:g}")
+
+
+if __name__ == "__main__":
+    problems.solve(problems.crowded(150, 2))
+    print("| measure | details | figure | target |\n|---|---|---|---|")
+    for benchmark in (markov, accuracy, memory, steps, scaling, line, start, walk, fit):
+        if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
+            for measure, details, figure, target in benchmark():
+                met = figure <= target if target > 0 else figure >= -target
+                verdict = f"{'≤' if target > 0 else '≥'} {abs(target):g}{'' if met else ', missed'}"
+                print(f"| {measure} | {details} | {figure:.3g} | {verdict} |", flush=True)

@@ -1,0 +1,27 @@
+import math
+
+import pytest
+
+from support import ROOT, launch
+
+NUMBERS = {
+    "aggregation": pytest.approx(0, abs=1e-4),
+    "chemotaxis": pytest.approx(4 * (1 - math.exp(-0.74 / 0.08)), rel=1e-4),
+    "figures": pytest.approx(4.82363803, abs=1e-4),  # from the first integral
+    "keller_segel": pytest.approx(0.995, abs=0.005),  # packed, and not beyond capacity
+    "morphogen": pytest.approx(math.sqrt(0.02 * 0.5**-0.6), rel=1e-4),
+    "relaxation": pytest.approx(0, abs=2e-5),
+    "two_media": pytest.approx(0.4 - 0.8, abs=1e-3),
+    "waiting_laws": pytest.approx(10 / math.gamma(1.5), rel=1e-4),
+}
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda path: path.stem
+)
+def test_a_demo_draws_its_picture_and_ends_in_its_number(tmp_path, demo, ranks):
+    name, done = demo.stem.removeprefix("demo_"), launch(ranks, demo, "pictures", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) == NUMBERS[name]
+    assert (tmp_path / "pictures" / f"{name}.png").stat().st_size > 10_000
