@@ -203,7 +203,7 @@ def start() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "case.toml").write_text(bundled()["relaxation"], encoding="utf-8")
         commands = [
-            [sys.executable, "-c", "import dolfinx.fem.petsc"],
+            [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc"],
             [BIN / "fracfem", "--help"],
             [BIN / "fracfem", "run", "case.toml", "--overwrite"],
         ]

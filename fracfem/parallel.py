@@ -48,11 +48,12 @@ def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T:
 
 
 def _reduce(comm: MPI.Comm, values: ArrayLike, operation: str) -> NDArray[Any]:
-    result = np.array(values, dtype=float, order="C")
-    if comm.size > 1:
-        from mpi4py import MPI
+    if comm.size == 1:
+        return np.asarray(values, dtype=float)
+    from mpi4py import MPI
 
-        comm.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
     return result
 
 

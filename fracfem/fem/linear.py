@@ -39,18 +39,18 @@ class Method:
         return self.options["pc_type"] == "gamg"
 
 
-def choose(unknowns: int, dimension: int, ranks: int, fields: int) -> Method:
+def choose(unknowns: int, dimension: int, ranks: int, fields: int, linear: bool) -> Method:
     """The method that was measured to be fastest for a problem of this size."""
     if dimension == 1:
         own = ranks == 1 or unknowns < 50_000
         return Method(
             (_own_lu(ranks, "rcm") if own else direct(ranks).options) | {"ksp_type": "preonly"}
         )
-    if unknowns * fields < (6000 if dimension == 2 else 1500):
+    # A linear problem gets more use out of each factorisation.
+    flat = 12_000 if linear or ranks > 1 else 3000
+    if unknowns < (flat if dimension == 2 and fields == 1 else 1500):
         return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
-    if unknowns < (20_000 if dimension == 2 else 4000) or fields > 1:
-        return direct(ranks)
-    return Method(_MULTIGRID | _KRYLOV, worth=6)
+    return direct(ranks) if fields > 1 else Method(_MULTIGRID | _KRYLOV, worth=6)
 
 
 def direct(ranks: int) -> Method:
@@ -89,7 +89,7 @@ class Options:
 
     def apply(self, method: Method) -> None:
         """Use this method from now on."""
-        self.clear()
+        self._clear()
         self._set = {
             self._prefix + k: v for k, v in (_NEWTON | method.options | self.users).items()
         }
@@ -110,10 +110,15 @@ class Options:
         reason = str(fault).strip().splitlines()[-1].split("] ", 1)[-1]
         return InputError(f"PETSc refuses PETSC_OPTIONS '{given}': {reason}; change or unset them")
 
-    def clear(self) -> None:
-        """Take the options out of PETSc's database again."""
+    def close(self) -> None:
+        """Take the options out of PETSc's database again, and let go of the SNES."""
+        self._clear()
+        self._snes = None
+
+    def _clear(self) -> None:
         for key in self._set:
             del self._database[key]
+        self._set = {}
 
 
 class Upkeep:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fracfem.errors import InputError
 from fracfem.fem import linear
 from fracfem.fem.balance import Balance
-from fracfem.fem.progress import Progress
+from fracfem.fem.progress import Progress, extremes
 from fracfem.fem.system import System
 from fracfem.model.dual import Array, filled
 from fracfem.model.stage import NoConvergence, Solution, Stage
@@ -32,12 +32,12 @@ class Newton:
 
     def __init__(self, balance: Balance, tolerance: float) -> None:
         self._balance, self._comm, physics = balance, balance.sites.comm, balance.physics
+        PETSc.garbage_cleanup(self._comm)
         self.system = system = System(balance)
         self.iterations = 0
         dimension = balance.sites.nodes.mesh.topology.dim
-        method = linear.choose(
-            system.matrix.getSize()[0], dimension, self._comm.size, physics.fields
-        )
+        size = system.matrix.getSize()[0]
+        method = linear.choose(size, dimension, self._comm.size, physics.fields, physics.linear)
         self._snes = PETSc.SNES().create(self._comm)
         self._x, self._f = system.matrix.createVecs()
         self._snes.setFunction(lambda snes, x, f: system.residual(x, f), self._f)
@@ -77,7 +77,7 @@ class Newton:
                 if system.fault:
                     raise system.fault
             words = _WORDS.get(reason, "the equations gave no finite numbers")
-            raise NoConvergence(words, self._trouble[self._balance.sites.node])
+            raise NoConvergence(words, np.abs(self._trouble[self._balance.sites.node]))
         self._last = stage
         if physics.fields == 2 and system.rescale(self._sizes):
             self._upkeep.discard()
@@ -86,12 +86,12 @@ class Newton:
         return Solution(system.unknowns, system.at.terms, system.at.exchange)
 
     def close(self) -> None:
-        """Free PETSc's objects."""
-        if not self._snes:
-            return
-        self._options.clear()
-        for each in (self._ksp, self._snes, self._x, self._f, self.system.matrix):
-            each.destroy()
+        """Let go of PETSc's objects. Any rank may do so alone, as when it drops a generator.
+
+        Destroying them is collective, so petsc4py keeps them until the next `garbage_cleanup`.
+        """
+        self._options.close()
+        self._snes = self._ksp = self._x = self._f = self.system.matrix = None
 
     def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
         """A `careful` run takes no short cut in the linear algebra."""
@@ -99,12 +99,14 @@ class Newton:
         self._assembled &= not careful
         self.system.begin(stage, guess)
         self._progress.begin()
-        self._trouble = np.abs(self.system.at_nodes(guess[0]))
+        self._trouble = self.system.at_nodes(guess[0])
         self._x.zeroEntries()
         try:
             with np.errstate(all="ignore"):
                 self._snes.solve(None, self._x)
         except PETSc.Error as fault:
+            if fault.__cause__:  # raised in a callback, as KeyboardInterrupt is
+                raise fault.__cause__ from None
             raise self._options.blame(fault) from None
         self.iterations += self._snes.getIterationNumber()
         return self._snes.getConvergedReason()
@@ -149,19 +151,12 @@ class Newton:
             update = system.pieces.bordered(update, self._directions, system.at.local, slope)
         else:
             left = max(left, system.pieces.balance(update, system.at.local, slope) / 5)
-        now = system.at_nodes(system.unknowns)
-        new = now + update
-        extremes = [*np.abs(update), *np.abs(new), *np.abs(now)]
-        if not physics.linear:
-            inside = new[0].clip(0, system.at_nodes(self._capacity)) - now[0]
-            extremes.append(np.abs(inside))
-        found = largest(self._comm, [each.max(initial=0.0) for each in extremes])
-        moved, after, before = found[: 3 * physics.fields].reshape(3, -1)
-        self._sizes, self._trouble = np.maximum(after, before), extremes[0]
-        size = float(np.max(moved / np.maximum(self._sizes, 1e-300)))
+        now, capacity = system.at_nodes(system.unknowns), system.at_nodes(self._capacity)
+        moved, self._sizes, free = largest(self._comm, extremes(now, update, capacity))
+        size, self._trouble = float((moved / (self._sizes + 1e-300)).max()), update[0]
         # Not if the bounds are all that hold it back: a stage of sdirk4 may lie beyond them.
-        if not physics.linear and size > 1e-3 and found[-1] > 0.2 * moved[0]:
-            update[0] = inside
+        if not physics.linear and size > 1e-3 and free[0] > 0.2 * moved[0]:
+            update[0] = (now[0] + update[0]).clip(0, capacity) - now[0]
         self._progress.updated(size, left, not (system.pins or self._options.chosen))
         system.store(-update, step)
         return True

@@ -8,6 +8,7 @@ right-hand sides, and λ follows from the sum of all equations, which holds no f
 import numpy as np
 
 from fracfem.fem.sites import Sites
+from fracfem.memory.kernels import compiled
 from fracfem.model.dual import Array
 from fracfem.parallel import largest, total
 
@@ -67,15 +68,9 @@ class Pieces:
 
         Returns the share by which that changes the update.
         """
-        size = np.abs(update[0])
-        sums = self.sums(np.array([np.einsum("gn,gn->n", slope[0], update), slope[0, 0] * size]))
-        sums[0] += self.sums(local[0])
-        missing, room = total(self._comm, sums)
-        # More than a little means that the update is mere rounding, or that growth cancels storage.
-        fits = self.closed & (np.abs(missing) < np.abs(room))
-        shares = np.divide(missing, room, out=0 * room, where=fits)
-        update[0] -= self.at_nodes(shares) * size
-        return float(np.abs(shares).max())
+        sums = np.zeros((2, self.count))
+        _unbalanced(self.of_site, update, local[0], slope[0], sums)
+        return _share_out(self.of_site, self.closed, total(self._comm, sums), update[0])
 
     def confined(self, density: Array, capacity: Array) -> Array:
         """The density within its bounds. What that adds is taken from where there is most play."""
@@ -84,3 +79,32 @@ class Pieces:
         added, room = total(self._comm, self.sums(np.array([inside - density, play]) * volumes))
         share = np.divide(added, room, out=0 * room, where=np.abs(added) < room)
         return (inside - share[self.of_site] * play).clip(0, capacity)
+
+
+@compiled
+def _unbalanced(piece: Array, update: Array, local: Array, slope: Array, sums: Array) -> None:
+    """Add each piece's missing mass, and how much more of it a larger update would bring."""
+    current, missing, room = 0, 0.0, 0.0
+    for i in range(len(local)):
+        if piece[i] != current:
+            sums[0, current], sums[1, current] = missing, room
+            current, missing, room = piece[i], sums[0, piece[i]], sums[1, piece[i]]
+        missing += local[i]
+        if i < update.shape[1]:
+            room += slope[0, i] * abs(update[0, i])
+            for field in range(len(update)):
+                missing += slope[field, i] * update[field, i]
+    sums[0, current], sums[1, current] = missing, room
+
+
+@compiled
+def _share_out(piece: Array, closed: Array, sums: Array, update: Array) -> float:
+    shares, most = np.zeros(len(closed)), 0.0
+    for each in range(len(closed)):
+        # More than a little means that the update is mere rounding, or that growth cancels storage.
+        if closed[each] and abs(sums[0, each]) < abs(sums[1, each]):
+            shares[each] = sums[0, each] / sums[1, each]
+            most = max(most, abs(shares[each]))
+    for i in range(len(update)):
+        update[i] -= shares[piece[i]] * abs(update[i])
+    return most

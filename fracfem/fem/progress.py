@@ -6,6 +6,11 @@ across the scales of this equation.
 
 import math
 
+import numpy as np
+
+from fracfem.memory.kernels import compiled
+from fracfem.model.dual import Array
+
 BALANCED = 2e-14
 """The share of the mass, and of all that came and went, that a stage may leave unaccounted for."""
 NOISE = 1e-14
@@ -56,3 +61,19 @@ class Progress:
     def hopeless(self) -> bool:
         """Whether the updates have long stopped shrinking."""
         return self._stalls > 8 or math.isnan(self._size)
+
+
+@compiled
+def extremes(now: Array, update: Array, capacity: Array) -> Array:
+    """For each field: the largest update, the largest value, and the largest update within bounds."""
+    found = np.zeros((3, len(now)))
+    for field in range(len(now)):
+        moved = size = free = lost = 0.0
+        for i in range(now.shape[1]):
+            old, new = now[field, i], now[field, i] + update[field, i]
+            moved = max(moved, abs(update[field, i]))
+            size = max(size, abs(old), abs(new))
+            free = max(free, abs(min(max(new, 0.0), capacity[i]) - old))
+            lost += new - new  # NaN if anything is not finite, which max would hide
+        found[0, field], found[1, field], found[2, field] = moved + lost, size, free
+    return found

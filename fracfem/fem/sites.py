@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,7 @@ class Sites:
     ) -> None:
         self.domain, self.comm = domain, domain.mesh.comm
         self.nodes = nodes = Nodes(domain.mesh)
-        coefficients = list(_nested(coefficients))
+        coefficients = list(coefficients)
         self._forms = Forms(nodes.space)
         self._regions = media.region_cells(domain, nodes, conditions)
         self._cell_medium, self.media, members = media.divide(nodes, self._regions, coefficients)
@@ -185,10 +185,3 @@ class Sites:
         ends = largest(self.comm, [np.max(each, initial=-np.inf) for each in (-own, own)])
         inside = mean.clip(-ends[0], ends[1])
         return np.where(np.abs(mean - inside) < 1e-13 * np.abs(ends).max(), inside, mean)
-
-
-def _nested(values: Iterable[Coefficient]) -> Iterator[Coefficient]:
-    for value in values:
-        yield value
-        if isinstance(value, Mapping):
-            yield from _nested(value.values())

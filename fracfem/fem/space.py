@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import warnings
+import zlib
+from collections.abc import Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -12,12 +15,14 @@ from fracfem.fem.balance import Balance
 from fracfem.fem.domain import as_domain
 from fracfem.fem.newton import Newton
 from fracfem.fem.sites import Sites
+from fracfem.model.coefficient import is_mesh_function, nested
 from fracfem.model.dual import Array, filled, slope_of, value_of
 from fracfem.model.model import Model, coefficients
 from fracfem.model.physics import Physics, Terms
 from fracfem.model.stage import Solution, Stage
-from fracfem.parallel import largest, together
+from fracfem.parallel import anywhere, largest, together
 
+_IN_USE = WeakValueDictionary[Any, Sites]()
 UNRESOLVED = 2.0
 """The drift along an edge at which the density changes sevenfold from node to node."""
 
@@ -25,7 +30,23 @@ UNRESOLVED = 2.0
 def sites_for(model: Model, mesh: Any, initial: Any = None) -> Sites:
     """The sites that a model and its start need. Collective."""
     values = [value for _, value, _ in coefficients(model)]
-    return Sites(as_domain(mesh), model.regions, [*values, initial])
+    domain, values = as_domain(mesh), list(nested([*values, initial]))
+    if any(map(is_mesh_function, values)) or not all(
+        isinstance(each, str) for each in model.regions.values()
+    ):
+        return Sites(domain, model.regions, values)
+    # States keep their sites, and each holds several of MPI's few communicators. So they share.
+    named = frozenset(str(name) for each in values if isinstance(each, Mapping) for name in each)
+    key = (
+        id(mesh),
+        tuple(model.regions.items()),
+        named,
+        zlib.crc32(domain.mesh.geometry.x.tobytes()),
+    )
+    sites = _IN_USE.get(key)
+    if anywhere(domain.mesh.comm, sites is None) or sites is None:
+        sites = _IN_USE[key] = Sites(domain, model.regions, values)
+    return sites
 
 
 class MeshSpace:
@@ -58,7 +79,9 @@ class MeshSpace:
             physics.verify(terms.known)
             self.balance.walls.verify(terms.known)
             scores = [self._unsound(terms), self._steep(terms), self._astray(density), density]
-        unsound, steep, astray, top = largest(comm, [np.max(each, initial=0.0) for each in scores])
+        unsound, steep, astray, top = largest(
+            comm, [each.max(initial=0.0) if np.ndim(each) else each for each in scores]
+        )
         when = f" at t = {terms.known['t']:.6g}" if terms.known["t"] else ""
         if unsound:
             raise SolverError(self._ill_posed(density, filled(scores[0], len(density)), when))
@@ -78,7 +101,7 @@ class MeshSpace:
             )
 
     def close(self) -> None:
-        """Free the solver."""
+        """Free the solver. This alone is not collective."""
         self.newton.close()
 
     def _warn(self, kind: str, message: str) -> None:

@@ -43,7 +43,7 @@ class System:
         sums = [[balance.edge_sums(f).sum(), nodes.owned] for f in range(fields)]
         conductance, count = total(nodes.comm, sums).T
         self._conductance = np.where(conductance > 0, conductance / count, 1.0)
-        self._units = np.ones(fields)
+        self._units, self._alone = np.ones(fields), nodes.comm.size == 1
         self.pins: list[Array] = []
         """For each field, the pinned nodes of this rank. Empty if none is pinned on any."""
         self.stiffness = 1.0
@@ -67,7 +67,7 @@ class System:
         balance, first = self.balance, self._columns is None
         if not first:
             moved = self._guess[:, : self._nodes.owned] + self._scaled(x)
-            self._place(np.array([self._nodes.spread(each) for each in moved]))
+            self._place(self._spread(moved))
         try:
             if first and balance.walls.holding:
                 held = balance.walls.held_density(self.stage.t)
@@ -111,7 +111,7 @@ class System:
 
     def change(self, x: Any) -> Array:
         """What a vector means for the unknowns, at every node."""
-        return np.array([self._nodes.spread(each) for each in self._scaled(x)])
+        return self._spread(self._scaled(x))
 
     def store(self, change: Array, x: Any) -> None:
         """The inverse of `change`."""
@@ -123,6 +123,11 @@ class System:
         """Values at the sites, taken at those that lead their node."""
         interfaces = self.balance.interfaces
         return values[..., interfaces.leaders] if interfaces else values
+
+    def _spread(self, owned: Array) -> Array:
+        if self._alone:
+            return np.ascontiguousarray(owned)
+        return np.array([self._nodes.spread(each) for each in owned])
 
     def _place(self, values: Array) -> None:
         if self.balance.interfaces:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import MISSING, fields
@@ -86,20 +87,16 @@ class CaseReader:
                 )
         if ("time" in tables) == ("stationary" in tables):
             raise InputError("a case needs either [time] or [stationary], and not both")
-        model, settings = (
-            self._model(tables),
-            self._checked(schema.OutputTable, "output", tables).model_dump(),
-        )
+        model = self._model(tables)
+        settings = self._checked(schema.OutputTable, "output", tables).model_dump()
         if "time" in tables:
-            settings |= self._checked(schema.TimeTable, "time", tables).model_dump() | self._start(
-                tables
-            )
-        elif "initial" in tables:
-            raise InputError(
-                "[initial] has no use with [stationary], which needs no guess; remove it"
-            )
+            settings |= self._checked(schema.TimeTable, "time", tables).model_dump()
+            settings |= self._start(tables)
         else:
             settings |= self._checked(schema.StationaryTable, "stationary", tables).model_dump()
+            if settings.pop("times") or "initial" in tables:
+                message = "a case at rest needs no guess and has no times; [initial] and output.times are ignored"
+                warnings.warn(message, stacklevel=2)
         Case(model, None, **settings)  # refuses what it can before the mesh is made
         mesh = self._domain(self._checked(schema.MeshTable, "mesh", tables))
         points = settings["probes"]

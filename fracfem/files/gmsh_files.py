@@ -33,7 +33,11 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
         answer = Path(scratch, "answer")
         if path.suffix.lower() == ".geo":
             _refuse_commands(path, set())
-            source, kind, names, seconds = path.resolve(), "geo", {}, float(MESHING_SECONDS)
+            # Opened directly, a file without a last line end would lose its last statement.
+            source = Path(scratch, "outer.geo")
+            source.write_text(f'Include "{path.resolve()}";\n', encoding="utf-8")
+            kind, seconds = "geo", float(MESHING_SECONDS)
+            names: dict[tuple[int, int], str] = {}
         else:
             # A copy, because gmsh would run a script called NAME.opt beside the file.
             source = Path(scratch, "mesh.msh")
@@ -67,6 +71,8 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
 
 
 def _refuse_commands(path: Path, seen: set[Path]) -> None:
+    if '"' in str(path.resolve()):
+        raise InputError(f"gmsh cannot read {path}, whose path holds a quote; rename it")
     seen.add(path.resolve())
     text = read_text(path, 1e8)
     code = re.sub(

@@ -7,6 +7,7 @@ the modes stream past once. Rates and weights that all sites share fill just one
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from numba import njit
 
 from fracfem.model.dual import Array
@@ -50,31 +51,40 @@ def sweep(
 ) -> None:
     """Finish the last step and form the sums for the next, in one pass. See `Memory.sums`."""
     size = state.shape[1]
-    one_stage = len(inputs) == 1 and len(held) == 1
+    # The commonest step goes two modes at a time, which halves the traffic on its sums.
+    paired = len(rows) // 2 * 2 if len(inputs) == len(held) == 1 else 0
+    spare = np.zeros(BLOCK)
     for start in range(0, size, BLOCK):
         stop = min(start + BLOCK, size)
         held[:, start:stop] = 0.0
         gains[:, start:stop] = 0.0
-        for k, row in enumerate(rows):
-            z, w = state[row, start:stop], block(weights, row, start, stop, size)
-            if one_stage:
-                v, out = inputs[0, start:stop], held[0, start:stop]
-                a, b, c = past_keep[k], past_gain[0, k], keep[0, k]
+        for k in range(0, paired, 2):
+            y, z = state[rows[k], start:stop], state[rows[k + 1], start:stop]
+            u, w = (
+                block(weights, rows[k], start, stop, size),
+                block(weights, rows[k + 1], start, stop, size),
+            )
+            v, out = inputs[0, start:stop], held[0, start:stop]
+            total = gains[0, start:stop] if len(gains) else spare
+            a, b, c, d = past_keep[k], past_gain[0, k], keep[0, k], gain[0, k]
+            e, f, g, h = past_keep[k + 1], past_gain[0, k + 1], keep[0, k + 1], gain[0, k + 1]
+            for i in range(len(z)):
+                first, second = a * y[i] + b * v[i], e * z[i] + f * v[i]
+                y[i], z[i] = first, second
+                out[i] += c * u[i] * first + g * w[i] * second
+                total[i] += d * u[i] + h * w[i]
+        for k in range(paired, len(rows)):
+            z, w = state[rows[k], start:stop], block(weights, rows[k], start, stop, size)
+            if len(inputs):
+                a = past_keep[k]
                 for i in range(len(z)):
-                    value = a * z[i] + b * v[i]
-                    z[i] = value
-                    out[i] += c * w[i] * value
-            else:
-                if len(inputs):
-                    a = past_keep[k]
-                    for i in range(len(z)):
-                        z[i] *= a
-                for j in range(len(inputs)):
-                    add_multiple(z, past_gain[j, k], inputs[j, start:stop])
-                for j in range(len(held)):
-                    out, c = held[j, start:stop], keep[j, k]
-                    for i in range(len(z)):
-                        out[i] += c * w[i] * z[i]
+                    z[i] *= a
+            for j in range(len(inputs)):
+                add_multiple(z, past_gain[j, k], inputs[j, start:stop])
+            for j in range(len(held)):
+                out, c = held[j, start:stop], keep[j, k]
+                for i in range(len(z)):
+                    out[i] += c * w[i] * z[i]
             for j in range(len(gains)):
                 add_multiple(gains[j, start:stop], gain[j, k], w)
 

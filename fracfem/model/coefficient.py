@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -54,9 +54,21 @@ class Rule:
         return InputError(f"{key} must {demand}, but is {value:.9g}{place and ' at '}{place}")
 
 
-def coefficient(variables: str = "", *, default: Any = ..., **limits: Any) -> Any:
-    """Declare a field of a dataclass as a coefficient; see `Rule` for the arguments."""
-    metadata = {"rule": Rule(variables, **limits)}
+def coefficient(
+    variables: str = "",
+    *,
+    default: Any = ...,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    at_most: float = math.inf,
+    many: bool = False,
+) -> Any:
+    """Declare a field of a dataclass, such as a waiting law, as a coefficient.
+
+    It may depend on the position and on `variables`, which for a law is "" or "S". Its values must
+    keep the limits that are given. With `many` it is a list of such coefficients.
+    """
+    metadata = {"rule": Rule(variables, above, at_least, at_most, many)}
     return field(metadata=metadata) if default is ... else field(default=default, metadata=metadata)
 
 
@@ -105,6 +117,14 @@ def leaves(key: str, value: Coefficient) -> list[Coefficient]:
     if isinstance(value, Mapping):
         return [leaf for name, each in value.items() for leaf in leaves(f"{key}.{name}", each)]
     return [understood(key, value)]
+
+
+def nested(values: Iterable[Coefficient]) -> Iterator[Coefficient]:
+    """The coefficients, and all that their tables by region hold."""
+    for value in values:
+        yield value
+        if isinstance(value, Mapping):
+            yield from nested(value.values())
 
 
 def variables_of(key: str, value: Coefficient) -> frozenset[str]:

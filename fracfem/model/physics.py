@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from fracfem.errors import InputError
 from fracfem.model.coefficient import rules_of, variables_of
@@ -98,10 +99,9 @@ class Physics:
     def known(self, t: float, rho: Quantity, c: Quantity) -> dict[str, Quantity]:
         """The variables for the coefficients, with the density kept where they are defined."""
         values = value_of(rho)
-        if not self.linear:
-            inside = np.minimum(np.maximum(values, 0.0), self.crowding.capacity)
-            if (inside != values).any():
-                rho = Dual(inside, rho.slope) if isinstance(rho, Dual) else inside
+        if not self.linear and _beyond(values, self.crowding.capacity):
+            inside = values.clip(0, self.crowding.capacity)
+            rho = Dual(inside, rho.slope) if isinstance(rho, Dual) else inside
         known = {"t": np.float64(t), "rho": rho}
         if c is not None:
             known["c"] = c
@@ -165,3 +165,12 @@ class Physics:
                 f"{describe(self.places.x[sites][site])}, above the capacity {capacity[site]:.6g} "
                 "at which model.volume_filling is zero; lower it or raise the capacity"
             )
+
+
+@njit(cache=True)
+def _beyond(density: Array, capacity: Array) -> bool:
+    """Whether the density is anywhere out of its bounds. NumPy needs three calls for this."""
+    found = False
+    for i in range(len(density)):
+        found |= density[i] < 0 or density[i] > capacity[min(i, len(capacity) - 1)]
+    return found

@@ -39,7 +39,7 @@ def attempt(
     moves = np.empty((count, *start.shape))
     gained, decay, trend = 0.0, 0.0, guess - start
     for i, t in enumerate(times):
-        base = start + np.tensordot(tableau[i, :i], moves[:i], 1)
+        base = start + (tableau[i, :i] @ moves.reshape(count, -1)[:i]).reshape(start.shape)
         stage = Stage(t, tau, base, modes.next_response(), ahead=count - 1 - i)
         found = space.solve(stage, start + NODES[i] * trend)
         rate = value_of(found.terms.rate)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Sequence
 
@@ -91,12 +92,7 @@ class Stepper:
         t, schedule = self.now.t, self.schedule
         for _ in range(200):
             step = planner.propose(t)
-            if self.steps + self.rejected >= schedule.max_steps:
-                fault = NoConvergence("the limit of steps is reached", np.abs(self.now.change[0]))
-                advice = f"raise time.max_steps ({schedule.max_steps}), time.rtol or time.max_step"
-                raise self._failure(
-                    step, fault, f"something changes fast for a long time; {advice}"
-                )
+            self._check_count(step)
             try:
                 attempt, sums = self._attempt(step, planner.judging, schedule.rtol)
                 if planner.accepts(self.now, step, attempt, sums[0] / self.volume):
@@ -115,6 +111,19 @@ class Stepper:
             "the solution may blow up here, or a coefficient may be singular or jump with rho"
         )
         raise self._failure(step, fault, advice)
+
+    def _check_count(self, step: Step) -> None:
+        schedule, t = self.schedule, self.now.t
+        left = schedule.max_steps - self.steps - self.rejected
+        output = schedule.times[bisect.bisect_right(schedule.times, t)]
+        if left <= 0:
+            advice = "something changes fast for a long time; raise it, or time.rtol"
+        elif self.steps and (output - t) / schedule.max_step > left:
+            advice = f"time.max_step = {schedule.max_step:g} is too short; raise either"
+        else:
+            return
+        reason = f"t = {output:g} is not reached within time.max_steps = {schedule.max_steps}"
+        raise self._failure(step, NoConvergence(reason, np.abs(self.now.change[0])), advice)
 
     def _attempt(self, step: Step, judged: bool, slack: float) -> tuple[Attempt, Array]:
         """A step within the bounds, with its mass and exchange summed over ranks."""

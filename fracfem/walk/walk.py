@@ -26,7 +26,7 @@ from fracfem.walk.lattice import Lattice
 from fracfem.walk.particles import Loners, Throng
 from fracfem.walk.setup import on_lattice
 
-SWARM = 2**14
+SWARM = 2**15
 """Particles that do not interact walk in swarms of this size, which fit the cache."""
 REPLICAS = 8
 
@@ -162,7 +162,7 @@ def _slabs(walk: Walk, density: Array) -> tuple[Chances, list[tuple[float, float
     chances = Chances(
         walk._lattice, physics, Forecast(physics, plain_terms(physics, 0.0, density[None]), end)
     )
-    stops = np.unique([0.0, *walk.times, *(end * np.linspace(0, 1, 9)[1:-1] ** 2)])
+    stops = np.unique([0.0, *walk.times])
     return chances, [
         each for pair in zip(stops, stops[1:], strict=False) for each in chances.slabs(*pair)
     ]

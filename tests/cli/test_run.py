@@ -221,7 +221,11 @@ def test_help_loads_nothing_heavy():
     [
         ("sys.modules['dolfinx'] = None", {}, "pip install dolfinx-solver-real"),
         ("from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.9.0'", {}, "not 0.9.0"),
-        ("from petsc4py import PETSc; PETSc.ScalarType = complex", {}, "real double precision"),
+        (
+            "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx; PETSc.ScalarType = complex",
+            {},
+            "real double precision",
+        ),
         ("pass", {"CC": "no-such-compiler", "XDG_CACHE_HOME": "cache"}, "needs a C compiler"),
     ],
     ids=["missing", "old", "complex", "compiler"],

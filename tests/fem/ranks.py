@@ -47,6 +47,11 @@ found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3
 ).errors
 
+kept = [
+    stationary(Model(PowerLaw(1, 1)), meshes["two cells"], 1.0)
+    for _ in range(300 * (world.size == 2))
+]
+
 walker = Case(Model(PowerLaw(0.7, 0.05), signal="x"), create_unit_interval(world, 8), 0.5, [1])
 found["walk"] = fracfem.random_walk(walker, 1000, seed=3).density.ravel().tolist()
 

@@ -39,7 +39,7 @@ def saved(tmp_path):
     """Let gmsh mesh a geometry and save it, with these of its options."""
 
     def save(geometry, **options):
-        (tmp_path / "shape.geo").write_text(geometry, encoding="utf-8")
+        (tmp_path / "shape.geo").write_text(geometry + "\n", encoding="utf-8")
         script = f"""
 import gmsh
 gmsh.initialize(); gmsh.open("shape.geo")
@@ -128,6 +128,12 @@ def test_groups_become_regions_and_boundaries(saved, options):
 )
 def test_ordinary_files_have_their_size(saved, geometry, options, size):
     assert measure(fracfem.read_mesh(saved(geometry, **options))) == pytest.approx(size, rel=1e-5)
+
+
+@needs_gmsh
+def test_the_last_statement_of_a_geometry_counts_without_a_line_end(tmp_path):
+    (tmp_path / "shape.geo").write_text(PAIR + 'Physical Surface("last") = {2};')
+    assert measure(fracfem.read_mesh(tmp_path / "shape.geo"), "last") == pytest.approx(1)
 
 
 @needs_gmsh

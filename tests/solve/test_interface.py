@@ -54,6 +54,13 @@ def test_states_that_are_kept_stay_valid():
     assert isinstance(last.density, fem.Function)
 
 
+def test_a_mesh_that_has_moved_is_measured_anew():
+    domain, model = line(10), Model(PowerLaw(1, 1))
+    before = fracfem.stationary(model, domain, 1.0)
+    domain.mesh.geometry.x[:] *= 2
+    assert fracfem.stationary(model, domain, 1.0).max == pytest.approx(before.max / 2)
+
+
 def test_nothing_cares_about_the_dimension():
     model = Model(
         PowerLaw("0.5 + 0.3*x", 0.1),

@@ -1,0 +1,19 @@
+site_name: fracfem
+theme: readthedocs
+markdown_extensions: [tables, fenced_code]
+validation: {anchors: warn, omitted_files: warn}
+nav:
+  - index.md
+  - tutorial.md
+  - model.md
+  - case-files.md
+  - meshes-and-tables.md
+  - results.md
+  - python.md
+  - fitting.md
+  - clusters.md
+  - verification.md
+  - performance.md
+  - gallery.md
+  - method.md
+  - architecture.md
