@@ -32,9 +32,10 @@ if TYPE_CHECKING:
     from fracfem.solve.rest import stationary
     from fracfem.solve.state import State
     from fracfem.solve.transient import evolve
+    from fracfem.study.assessment import Fit
     from fracfem.study.converge import Convergence, converge
-    from fracfem.study.fit import Fit
-    from fracfem.walk.walk import Walk, random_walk
+    from fracfem.walk.outcome import Walk
+    from fracfem.walk.walk import random_walk
 
 __all__ = [
     "AccuracyWarning",
@@ -94,10 +95,11 @@ _HOMES = {
     "solve.state": "State",
     "solve.transient": "evolve",
     "study.converge": "Convergence converge",
-    "study.fit": "Fit",
+    "study.assessment": "Fit",
     "jobs.fit": "fit",
     "jobs.frap": "frap",
-    "walk.walk": "Walk random_walk",
+    "walk.outcome": "Walk",
+    "walk.walk": "random_walk",
 }
 
 
@@ -107,9 +109,8 @@ def __getattr__(name: str) -> Any:
             from fracfem.runtime import prepare
 
             prepare()
-            return globals().setdefault(
-                name, getattr(importlib.import_module(f"fracfem.{module}"), name)
-            )
+            globals()[name] = getattr(importlib.import_module(f"fracfem.{module}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'fracfem' has no attribute '{name}'")
 
 

@@ -30,7 +30,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     first = int(smallest(comm, comm.size if fault is None else comm.rank))
     if first < comm.size:
         shared = comm.bcast(_sendable(fault) if comm.rank == first else None, root=first)
-        raise fault if comm.rank == first else shared
+        raise fault if fault is not None and comm.rank == first else shared
 
 
 def _sendable(fault: Exception | None) -> Exception:

@@ -129,7 +129,7 @@ def guarded(command: Callable[[], Any], debug: bool) -> int:
 
 
 def _wait_for_all(world: Any) -> None:
-    """A launcher may kill rank 0 before it has spoken. And if only one rank failed, end them all."""
+    """Or a launcher may kill rank 0 before it speaks. If only one rank failed, end them all."""
     arrived, deadline = world.Ibarrier(), time.monotonic() + 20
     while not arrived.Test():
         if time.monotonic() > deadline:
@@ -142,7 +142,8 @@ def _unexpected(fault: BaseException, debug: bool) -> int:
     """It may have struck this rank alone, so this rank speaks, and ends the others."""
     code, text = (
         1,
-        f"error: {type(fault).__name__}: {fault}. This may be a fault in fracfem; --debug shows where",
+        f"error: {type(fault).__name__}: {fault}. This may be a fault in fracfem; --debug shows "
+        "where",
     )
     if isinstance(fault, KeyboardInterrupt):
         code, text = 130, "interrupted"

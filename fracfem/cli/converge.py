@@ -39,9 +39,8 @@ def converge(
     for level, (cells, steps, error, order) in enumerate(
         zip(study.cells, study.steps, study.errors, study.orders, strict=True)
     ):
-        say(
-            f"{level:5} {cells:10} {steps:7} {error:10.3e} {'' if math.isnan(order) else f'{order:6.2f}'}".rstrip()
-        )
+        observed = "" if math.isnan(order) else f" {order:6.2f}"
+        say(f"{level:5} {cells:10} {steps:7} {error:10.3e}{observed}")
     how = "is estimated at" if exact is None else "is"
     other = (
         f"; that in {'time' if within == 'space' else 'space'} is about {study.other_error:.2g}"
@@ -49,7 +48,8 @@ def converge(
         else ""
     )
     say(
-        f"The finest level's error in {within} {how} {study.errors[-1]:.2g} (relative, in L²){other}."
+        f"The finest level's error in {within} {how} {study.errors[-1]:.2g} (relative, in "
+        f"L²){other}."
     )
     for remark in study.remarks:
         say(f"warning: {remark}")

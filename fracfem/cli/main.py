@@ -21,10 +21,8 @@ app = App(
     ),
     default_parameter=Parameter(negative=()),
 )
-for _key, _command in enumerate(
-    (run.run, example.example, converge.converge, walk.walk, fit.fit, frap.frap)
-):
-    app.command(_command, sort_key=_key)
+for _place, _module in enumerate((run, example, converge, walk, fit, frap)):
+    app.command(getattr(_module, _module.__name__.rpartition(".")[2]), sort_key=_place)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

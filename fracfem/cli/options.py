@@ -21,7 +21,7 @@ Changes = Annotated[
     Parameter(
         name="--set",
         json_list=False,
-        help="Change the case: table.key=value, or parameter=value. An empty value removes the key.",
+        help="Change the case: table.key=value, or parameter=value. No value removes the key.",
     ),
 ]
 

@@ -180,7 +180,9 @@ class Balance:
         """The conductance of all edges at each site, on this rank."""
         sites = self.sites
         weights = np.abs(self._spreading.forward if field else sites.conductances)
-        return sum(np.bincount(end, weights, sites.size) for end in (sites.tails, sites.heads))
+        return np.add(
+            *(np.bincount(end, weights, sites.size) for end in (sites.tails, sites.heads))
+        )
 
     def touching(self, nodes: Array) -> Array:
         """Which values of `jacobian` lie in the density's row or column at these nodes."""

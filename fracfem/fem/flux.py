@@ -97,7 +97,7 @@ class Drift:
         )
         rise = value_of(signal)[j] - value_of(signal)[i]
         mean = (part(value_of(chi), i) + part(value_of(chi), j)) / 2
-        return tuple(  # type: ignore[return-value]
+        return tuple(
             by_drift * (_slope_at(chi, end) * rise / 2 + sign * mean * _slope_at(signal, end))
             for end, sign in ((i, -1), (j, 1))
         )

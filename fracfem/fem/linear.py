@@ -122,7 +122,7 @@ class Options:
 
 
 class Upkeep:
-    """Decides when an old set-up no longer pays. It counts iterations: clocks differ between ranks."""
+    """Decides when an old set-up no longer pays. It counts iterations, as ranks' clocks differ."""
 
     def __init__(self, worth: int) -> None:
         self._worth = worth

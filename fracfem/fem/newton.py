@@ -131,7 +131,7 @@ class Newton:
             self._ksp.setTolerances(rtol=min(self._progress.linear_tolerance(), most), atol=0.0)
 
     def _build_hierarchy(self) -> None:
-        """Coarse grids that are made for a long step serve all steps, so they are made only once."""
+        """Coarse grids that are made for a long step serve all steps, so they are made once."""
         system, self._unbuilt = self.system, False
         if system.stiffness < STIFF:
             system.assemble(survey=False, lengthen=STIFF / system.stiffness)

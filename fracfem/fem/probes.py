@@ -17,7 +17,7 @@ def as_points(key: str, points: Any, dimension: int) -> Array:
     try:
         rows = [np.atleast_1d(np.asarray(each, dtype=float)) for each in np.atleast_1d(points)]
     except (TypeError, ValueError):
-        rows = [np.atleast_1d(each) for each in points] if isinstance(points, list) else [[]]
+        raise InputError(f"{key}: give a list of points, each with {dimension} number(s)") from None
     if dimension > 1 and len(rows) == dimension and np.ndim(points[0]) == 0:
         rows = [np.concatenate(rows)]
     # DOLFINx pads its points to three coordinates, so zeros there are welcome.

@@ -65,7 +65,7 @@ class Progress:
 
 @compiled
 def extremes(now: Array, update: Array, capacity: Array) -> Array:
-    """For each field: the largest update, the largest value, and the largest update within bounds."""
+    """For each field: the largest update, value, and update that the bounds allow."""
     found = np.zeros((3, len(now)))
     for field in range(len(now)):
         moved = size = free = lost = 0.0

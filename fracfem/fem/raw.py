@@ -35,7 +35,7 @@ class RawMesh:
 
 
 class Curved(Domain):
-    """A domain whose wall may stand for a curve, so that probes on the curve lie a little outside."""
+    """A domain whose wall may stand for a curve, so that probes on it lie a little outside."""
 
     _slack = 0.05
 

@@ -88,7 +88,8 @@ class MeshSpace:
         if steep > UNRESOLVED and "steep" not in self._warned:
             self._warn(
                 "steep",
-                f"the mesh no longer resolves the aggregate near {self.sites.places.worst(scores[1])}"
+                "the mesh no longer resolves the aggregate near "
+                f"{self.sites.places.worst(scores[1])}"
                 f"{when}, where the density is up to {top:.4g}; the solution may be blowing up. "
                 "Refine the mesh, or limit the density by model.volume_filling",
             )
@@ -150,13 +151,15 @@ class MeshSpace:
             found = (
                 score[site],
                 (
-                    f"for densities from {start:.4g} to {end:.4g}, where adhesion outweighs diffusion"
+                    f"for densities from {start:.4g} to {end:.4g}, where adhesion outweighs "
+                    "diffusion"
                     if score[site] > 1
-                    else f"at the density {density[site]:.4g}, where model.tempering falls too fast with it"
+                    else f"at the density {density[site]:.4g}, where model.tempering falls fast"
                 ),
             )
         return (
             f"the model is ill-posed {max(self.sites.comm.allgather(found))[1]}, and the density "
             f"is in that range{when} near {place}. Any result would depend on the mesh; weaken "
-            "the attraction (with q = 1 - rho and a = 1 - m*rho, keep m below 3/4) or lower the density"
+            "the attraction (with q = 1 - rho and a = 1 - m*rho, keep m below 3/4) or lower the "
+            "density"
         )

@@ -53,6 +53,7 @@ class System:
     def begin(self, stage: Stage, guess: Array) -> None:
         """Pose a stage, with x = 0 at the guess."""
         self.stage, self.unknowns, self.fault = stage, guess.copy(), None
+        self._guess = guess
         self._columns: Array | None = None
         self._rows = 1 / (self._conductance * self._units)
 

@@ -64,7 +64,7 @@ def blaming(source: object) -> Iterator[None]:
 
 
 class CaseReader:
-    """Makes cases from documents. It keeps the last mesh and all tables for the next. Collective."""
+    """Makes cases from documents. It keeps the mesh and the tables for the next. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
@@ -95,7 +95,10 @@ class CaseReader:
         else:
             settings |= self._checked(schema.StationaryTable, "stationary", tables).model_dump()
             if settings.pop("times") or "initial" in tables:
-                message = "a case at rest needs no guess and has no times; [initial] and output.times are ignored"
+                message = (
+                    "a case at rest needs no guess and has no times; [initial] and output.times "
+                    "are ignored"
+                )
                 warnings.warn(message, stacklevel=2)
         Case(model, None, **settings)  # refuses what it can before the mesh is made
         mesh = self._domain(self._checked(schema.MeshTable, "mesh", tables))

@@ -9,8 +9,8 @@ import numpy as np
 
 from fracfem.files.plots import BLUE, DENSITY, GREY, ORANGE, literal, new_figure, shades, some
 from fracfem.model.dual import Array
+from fracfem.study.assessment import Fit
 from fracfem.study.converge import Convergence
-from fracfem.study.fit import Fit
 
 
 def convergence(study: Convergence, within: str) -> Any:

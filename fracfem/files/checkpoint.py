@@ -70,7 +70,7 @@ def save(run: Run, results: Results, physics: dict[str, str]) -> None:
 
 def _members(run: Run, results: Results) -> Iterator[tuple[str, Any]]:
     now, memory = run.stepper.now, run.stepper.memory
-    groups = {
+    groups: dict[str, Any] = {
         "unknowns": now.unknowns,
         "change": now.change,
         "modes": [memory.state[row] for row in memory.rows],
@@ -137,7 +137,8 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
     for t, age in run.census.missed(header["t"]):
         raise InputError(
             f"the age {age:g} at t = {t:g} must be counted at t = {max(t - age, 0):g}, which the "
-            f"checkpoint at t = {header['t']:g} has passed; choose later output times, or start anew"
+            f"checkpoint at t = {header['t']:g} has passed; choose later output times, or start "
+            "anew"
         )
 
 
@@ -148,7 +149,8 @@ def _restore_memory(
     escape, rate, lump = rows("memory", 3)
     if header["span"]:
         memory.span, memory.anchor = None, header["anchor"]
-        memory.slide(*header["span"], header["horizon"])
+        first, stop = header["span"]
+        memory.slide(first, stop, header["horizon"])
         memory.weights[LUMP] = (
             lump
             if np.ndim(memory.mode(LUMP)[1])

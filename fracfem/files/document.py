@@ -157,8 +157,8 @@ class Document:
             except InputError as fault:
                 raise InputError(f"sweep.{name}: {fault}") from None
         found = {}
-        for values in itertools.product(*lists.values()) if lists else []:
-            chosen = dict(zip(lists, values, strict=True))
+        for combination in itertools.product(*lists.values()) if lists else []:
+            chosen = dict(zip(lists, combination, strict=True))
             label = ",".join(
                 f"{name}={repr(value).removesuffix('.0')}" for name, value in chosen.items()
             )
@@ -189,7 +189,8 @@ def _parameter_name(table: str, key: str) -> str:
     name = plain(key)
     if not name.isidentifier() or len(name) > 40:
         raise InputError(
-            f"{table}: '{key[:50]}' is no name; use up to 40 letters, digits and _, starting with a letter"
+            f"{table}: '{key[:50]}' is no name; use up to 40 letters, digits and _, starting "
+            "with a letter"
         )
     if name in RESERVED:
         raise InputError(f"{table}.{name}: formulas use this name for something else; pick another")

@@ -77,7 +77,8 @@ class Folder:
         except OSError as fault:
             raise SolverError(
                 f"cannot write {self.path / name}: {fault.strerror or fault}. Free some space or "
-                "make the folder writable; a run then goes on from its last checkpoint with --resume"
+                "make the folder writable; a run then goes on from its last checkpoint with "
+                "--resume"
             ) from None
 
     @contextmanager

@@ -1,4 +1,4 @@
-"""gmsh's files, read by gmsh in a process of its own, since a damaged file can crash or stall it."""
+"""gmsh's files, read by gmsh in a process of its own: a damaged file can crash or stall it."""
 
 from __future__ import annotations
 
@@ -54,9 +54,13 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
         if not answer.exists():
             advice = "save or export it again"
             if "cannot open shared object" in reason:
-                advice = "install gmsh's libraries (apt install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1)"
+                advice = (
+                    "install gmsh's libraries (apt install libglu1-mesa libxcursor1 libxft2 "
+                    "libxinerama1 libgomp1)"
+                )
             raise InputError(
-                f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); {advice}"
+                f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); "
+                f"{advice}"
             )
         points, blocks = pickle.loads(answer.read_bytes())
     found = []
@@ -83,7 +87,8 @@ def _refuse_commands(path: Path, seen: set[Path]) -> None:
     )
     if command := _COMMANDS.search(re.sub(r'"[^"]*"', '""', code)):
         raise InputError(
-            f"{path} runs other programs ({command[0]}); mesh it with gmsh yourself, and give the .msh"
+            f"{path} runs other programs ({command[0]}); mesh it with gmsh yourself, and give "
+            "the .msh"
         )
     for name in re.findall(r'(?:Include|Merge)\s*\(?\s*"([^"]+\.geo)"', code):
         if (path.parent / name).resolve() not in seen:

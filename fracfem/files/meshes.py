@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -73,7 +74,7 @@ def _read(path: Path) -> RawMesh:
     if shape != "interval":
         raw.cells = cells[:, permutation(CellType[shape], cells.shape[1])]
     starts = np.cumsum([0, *(len(each.nodes) for each in solid)])
-    raw.regions = _by_group(solid, [same[a:b] for a, b in zip(starts, starts[1:], strict=False)])
+    raw.regions = _by_group(solid, [same[a:b] for a, b in itertools.pairwise(starts)])
     corners = 4 if shape == "hexahedron" else top
     walls = [
         each
@@ -102,7 +103,8 @@ def _of_one_kind(path: Path, points: Array, blocks: list[Elements]) -> tuple[Arr
     shapes = {each.shape for each in blocks}
     if not shapes <= _DEGREE.keys() or shapes >= {"tetrahedron", "hexahedron"}:
         raise InputError(
-            f"{path} has the cells {', '.join(sorted(shapes))}; mesh it with tetrahedra or hexahedra alone"
+            f"{path} has the cells {', '.join(sorted(shapes))}; mesh it with tetrahedra or "
+            "hexahedra alone"
         )
     for index, each in enumerate(blocks):
         if each.shape == "quadrilateral" and each.nodes.shape[1] == 8:

@@ -20,7 +20,7 @@ _ROLES = (
 
 @dataclass(frozen=True)
 class Recovery:
-    """The spot's brightness, as a share of that before the bleach, from the first frame after it."""
+    """The spot's brightness after the bleach, as a share of that before it."""
 
     t: Array
     brightness: Array
@@ -37,7 +37,8 @@ def read_recovery(path: Path, interval: float | None, cells: bool) -> Recovery:
     timed = len(columns) > 1 and bool(np.all(np.diff(clock[np.isfinite(clock)]) > 0))
     if interval is None and not timed:
         raise InputError(
-            f"{path}: its first column is no rising time; give the time between frames with --interval"
+            f"{path}: its first column is no rising time; give the time between frames with "
+            "--interval"
         )
     if interval is None:
         t = table.complete(columns[0])
@@ -85,15 +86,22 @@ def _of_cells(path: Path, t: Array, values: Array) -> Recovery:
     before = values[_before(values.mean(axis=1), first)].mean(axis=0)
     if not (values[first] < before).all():
         raise InputError(
-            f"{path}: cell {np.argmax(values[first] >= before) + 1} is not bleached with the others; remove its column"
+            f"{path}: cell {np.argmax(values[first] >= before) + 1} is not bleached with the "
+            "others; remove its column"
         )
-    method = f"the mean of {values.shape[1]} cell(s), each as a share of its own frames before the bleach"
+    method = (
+        f"the mean of {values.shape[1]} cell(s), each as a share of its own frames before the "
+        "bleach"
+    )
     return Recovery(t[first:] - t[first], (values[first:] / before).mean(axis=1), None, method)
 
 
 def _double_normalised(path: Path, t: Array, values: Array) -> Recovery:
     spot, cell = (values[:, :2] - (values[:, 2:] if values.shape[1] == 3 else 0.0)).T
-    order = "the columns must be time, spot, whole cell and background; for one cell a column add --cells"
+    order = (
+        "the columns must be time, spot, whole cell and background; for one cell a column add "
+        "--cells"
+    )
     if not (cell > 0).all():
         raise InputError(f"{path}: the whole cell is no brighter than the background; {order}")
     first = _bleach(path, spot)

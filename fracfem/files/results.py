@@ -98,7 +98,7 @@ class Results:
 
     def add(self, state: State, output: bool) -> None:
         """Take a step's state. Rows of the series are written by `flush`."""
-        averages = (
+        averages: Any = (
             total(self._comm, self._averaging @ state._unknowns[0]) if len(self._averaging) else []
         )
         row = [state.t, state.mass, state.min, state.max, *state.mean, state.variance, *averages]

@@ -219,7 +219,8 @@ def _numbers(rows: list[tuple[int, list[str]]], numeric: tuple[bool, ...], sourc
             marks |= {mark: line for mark in ".," if mark in cell and mark not in marks}
             if len(marks) > 1 or cell.count(".") + cell.count(",") > 1 or "'" in cell:
                 raise InputError(
-                    f"{where}: {cell[:40]!r} is ambiguous, since decimals or thousands are marked in "
+                    f"{where}: {cell[:40]!r} is ambiguous, since decimals or thousands are "
+                    "marked in "
                     f"more than one way (see line {min(marks.values(), default=line)}); use one "
                     "decimal mark, and none for thousands"
                 )

@@ -46,7 +46,8 @@ def decode(data: bytes, source: str) -> str:
     text = text.rstrip("\x1a\0") if text.strip("\0") else text
     if "\0" in text:
         raise InputError(
-            f"{source} is not a text file, or is cut off; save it as plain text (CSV or TOML) in UTF-8"
+            f"{source} is not a text file, or is cut off; save it as plain text (CSV or TOML) in "
+            "UTF-8"
         )
     text = (
         text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -57,7 +57,8 @@ def _mended(line: str) -> str:
     def legal(key: re.Match[str]) -> str:
         if key[2].isascii():
             return key[0]
-        return f'{key[1]}"{"".join(_GREEK.get(c, c) for c in key[2]) if key[2][0] in _GREEK else key[2]}"{key[3]}'
+        name = "".join(_GREEK.get(c, c) for c in key[2]) if key[2][0] in _GREEK else key[2]
+        return f'{key[1]}"{name}"{key[3]}'
 
     return re.sub(r"((?:^|[{,])[ \t]{0,40})(\w{1,80})([ \t]{0,40}=)", legal, line)
 

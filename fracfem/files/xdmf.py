@@ -51,7 +51,8 @@ def read_xdmf(path: Path) -> tuple[Array, list[Elements]]:
     ) as fault:
         reason = " ".join(str(fault).split())[:200] or "it holds no mesh"
         raise InputError(
-            f"cannot read {path} ({reason}); check that it and its .h5 file are whole, or save them again"
+            f"cannot read {path} ({reason}); check that it and its .h5 file are whole, or save "
+            "them again"
         ) from None
 
 

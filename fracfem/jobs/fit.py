@@ -23,8 +23,9 @@ from fracfem.jobs.report import Report
 from fracfem.model.parser import plain
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
+from fracfem.study.assessment import Fit
 from fracfem.study.data import COLUMNS, Data
-from fracfem.study.fit import Fit, least_squares_fit
+from fracfem.study.fit import least_squares_fit
 
 FILES = ("case.toml", "fit.json", "fit.png")
 
@@ -35,7 +36,9 @@ def fit(
     vary: Sequence[str] | Mapping[str, float],
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Fit:
-    """Fit parameters to measurements by least squares. It warns if it does not converge. Collective.
+    """Fit parameters to measurements by least squares. Collective.
+
+    A fit that does not converge warns, and says so in its result.
 
     Args:
         case: A case file; or a function that takes the parameters by name and returns a `Case`,
@@ -132,7 +135,8 @@ def fit_document(
             name, "waiting", "model", "chemical", "initial", "boundary", "stationary"
         ):
             raise InputError(
-                f'--vary: the case never uses the parameter {name}; use it in a formula, as in diffusivity = "{name}"'
+                f"--vary: the case never uses the parameter {name}; use it in a formula, as in "
+                f'diffusivity = "{name}"'
             )
 
     def progress(solves: int, rms: float) -> None:

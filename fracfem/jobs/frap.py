@@ -23,8 +23,8 @@ from fracfem.jobs import fit
 from fracfem.jobs.report import Report
 from fracfem.parallel import on_root
 from fracfem.solve.schedule import positive
+from fracfem.study.assessment import Fit
 from fracfem.study.data import Data
-from fracfem.study.fit import Fit
 
 FILES = (*fit.FILES, "recovery.csv")
 IN_SPOT = 300
@@ -94,7 +94,8 @@ def verdict(free: Fit, markov: Fit) -> str:
     gain = 2 * points * math.log(markov.rms / max(free.rms, 1e-300)) - extra * math.log(points)
     if gain > 6:
         return (
-            f"μ below 1 fits better than μ = 1 (ΔBIC = {gain:.0f}). An immobile fraction or binding "
+            f"μ below 1 fits better than μ = 1 (ΔBIC = {gain:.0f}). An immobile fraction or "
+            "binding "
             "would also slow the recovery, so rule those out before you call it subdiffusion."
         )
     return f"These data do not call for subdiffusion: μ = 1 does as well (ΔBIC = {gain:.0f})."

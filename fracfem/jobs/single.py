@@ -73,7 +73,7 @@ class Job:
 
     def _prepare(self, overwrite: bool, resume: bool, report: Report) -> None:
         solver, folder, comm = self.solver, self._folder, self._comm
-        text = self._document and self._document.text(folder.path)
+        text = self._document.text(folder.path) if self._document else None
         saved = resume and on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
         if isinstance(solver, Run):
             self._physics = fingerprint(self._case, solver.sites, self.results.order)

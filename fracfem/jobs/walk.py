@@ -22,8 +22,9 @@ from fracfem.model.dual import Array
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case, sites_of, solver_for
 from fracfem.solve.state import State
+from fracfem.walk.outcome import Walk
 from fracfem.walk.setup import on_lattice
-from fracfem.walk.walk import Walk, walk_case
+from fracfem.walk.walk import walk_case
 
 FILES = (*NAMES, "walk.png")
 
@@ -31,7 +32,7 @@ FILES = (*NAMES, "walk.png")
 def walk_file(
     file: Path,
     changes: Mapping[str, Any],
-    particles: int | None,
+    particles: float | None,
     seed: int,
     mean_field: bool,
     out: Path,
@@ -78,7 +79,7 @@ def walk_file(
             "mass_error": float(np.ptp(masses) / masses[0]),
             "jumps": walk.jumps,
         }
-        summary |= {"particles": particles, "replicas": len(walk._replicas), "seed": seed}
+        summary |= {"particles": walk._particles, "replicas": len(walk._replicas), "seed": seed}
         folder.write_json("summary.json", summary | {"wall_seconds": perf_counter() - started})
 
     on_root(comm, write)
@@ -122,7 +123,7 @@ def _write_tables(folder: Folder, walk: Walk, case: Case, results: Results) -> A
 
 
 def _overlay(walk: Walk, states: list[State], name: str) -> Any:
-    """The picture's function and arguments. In 2D it follows the row of sites in the middle. Collective."""
+    """The picture's function and arguments. In 2D it follows the middle row. Collective."""
     shape, lattice = walk._lattice.shape, walk._lattice
     row = walk.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
     line = np.repeat(row[:1], 301, axis=0)

@@ -14,7 +14,7 @@ from fracfem.model.dual import Array
 from fracfem.model.laws.base import WaitingLaw
 
 
-def invert(transform: Callable[[Any], Any], t: float) -> Array:
+def invert(transform: Callable[[Any], Any], t: float) -> Any:
     """f(t) from its Laplace transform, by the midpoint rule on Weideman's Talbot contour."""
     points = 26
     theta = (np.arange(points // 2) + 0.5) * 2 * np.pi / points

@@ -197,7 +197,7 @@ class Memory:
             weight = filled(self.mode(LUMP)[1], self.size)
             self.state[LUMP] = np.divide(rest, weight, out=np.zeros(self.size), where=weight > 0)
 
-    def mode(self, row: int) -> tuple[Any, Any]:
+    def mode(self, row: int | np.integer) -> tuple[Any, Any]:
         """The rate and the weight in a row."""
         rates, weights = self.rates[row], self.weights[row]
         return rates[0] if self.shared else rates, weights if self._varied else weights[0]

@@ -223,7 +223,8 @@ class Rest:
                 place = describe(self.sites.places.x[np.argmin(np.isfinite(wait))])
                 raise InputError(
                     f"with heavy-tailed waiting and no tempering (near {place}) there is no rest: "
-                    "the mass collapses onto the smallest mu for ever. Give model.tempering above 0, "
+                    "the mass collapses onto the smallest mu for ever. Give model.tempering "
+                    "above 0, "
                     "however small, or solve in time"
                 )
             speed = physics.law._spread * (1 / wait + (rate if physics.law._finite_jump else 0.0))

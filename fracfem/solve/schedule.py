@@ -126,7 +126,8 @@ def _outputs(times: Any, end: float | None) -> tuple[float, ...]:
         raise InputError(f"time.end must lie between 1e-100 and 1e100, not {end:g}; change units")
     if asked and asked[-1] > end * (1 + 1e-12):
         raise InputError(
-            f"output.times holds {asked[-1]:g}, after time.end = {end:g}; remove it or raise the end"
+            f"output.times holds {asked[-1]:g}, after time.end = {end:g}; remove it or raise the "
+            "end"
         )
     if times is None:
         asked = tuple(float(f"{end * share:.12g}") for share in (1e-3, 1e-2, 0.1, 0.5))

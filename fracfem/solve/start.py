@@ -67,7 +67,7 @@ def reaction_time(physics: Physics, terms: Terms) -> float:
 
 
 def fastest_time(physics: Physics, terms: Terms, limit: float) -> float:
-    """About the time in which particles first cross the domain or react, up to `limit`. Collective."""
+    """About when particles first cross the domain or react, up to `limit`. Collective."""
     comm, law, length = physics.places.comm, physics.law, extent(physics)
     limit, rate = min(limit, reaction_time(physics, terms)), value_of(terms.rate)
 

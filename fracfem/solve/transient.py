@@ -125,7 +125,7 @@ class Run:
 
     @property
     def mass_error(self) -> float:
-        """The worst gap in the balance of mass, as a share of all that was there or came and went."""
+        """The worst gap in the balance of mass, as a share of the start and all exchange."""
         return float(self.stepper.ledger[2])
 
     @property

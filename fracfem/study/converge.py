@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -104,9 +105,7 @@ def study(
         elif states:
             gaps.append(norms.between(states[-1], state))
         states[1:] = [state]
-    orders = [
-        math.log2(a / b) if a and b else math.nan for a, b in zip(gaps, gaps[1:], strict=False)
-    ]
+    orders = [math.log2(a / b) if a and b else math.nan for a, b in itertools.pairwise(gaps)]
     errors = gaps
     if exact is None:
         ratio = 2 ** min(max(np.nan_to_num(orders[-1]), 0.5), expected[1])
@@ -202,14 +201,20 @@ def _remarks(
             else ("space", "refine the mesh")
         )
         remarks.append(
-            f"the error in {name}, about {other_error:.2g}, dominates that of the finest level; {cure}"
+            f"the error in {name}, about {other_error:.2g}, dominates that of the finest level; "
+            f"{cure}"
         )
     if error < ROUNDING:
         remarks.append("the error is at the level of rounding, so its order means nothing")
     elif not low - 0.1 * max(low, 1.5) <= order <= high + 0.1 * max(high, 1.5):
         causes = {
-            "space": "the mesh may be too coarse yet, or a jump, a point release or a corner may limit the order",
-            "time": "the steps may be too long yet, or time.grading too low, or a coefficient may jump",
+            "space": (
+                "the mesh may be too coarse yet, or a jump, a point release or a corner may "
+                "limit the order"
+            ),
+            "time": (
+                "the steps may be too long yet, or time.grading too low, or a coefficient may jump"
+            ),
         }[within] + ("; or the exact solution is not that of this case" if measured else "")
         should = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
         remarks.append(f"the observed order is {order:.2f}, where {should} is expected: {causes}")

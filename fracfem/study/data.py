@@ -102,14 +102,8 @@ class Observer:
             raise InputError(f"{data.source}: this case {verdict} column '{name}'")
         if local and sites.media > 1:  # between media the density has two values
             shared = np.concatenate(sites.comm.allgather(sites.places.x[sites.nodes.size :]))
-            data = data.only(
-                ~np.isin(
-                    *(
-                        np.ascontiguousarray(e + 0.0).view(f"V{8 * len(axes)}")[:, 0]
-                        for e in (data.points, shared)
-                    )
-                )
-            )
+            between = set(map(tuple, shared))
+            data = data.only(np.array([tuple(each) not in between for each in data.points]))
         self.data, self._comm = data, sites.comm
         self._which = np.zeros(len(data.rows), dtype=int)
         if local:

@@ -27,6 +27,10 @@ KNOTS = 1.15
 """Dense data are interpolated in log time, between times that are at most this factor apart."""
 
 
+class Unfollowable(InputError):
+    """A parameter changes what a fit must keep."""
+
+
 class Forward:
     """Solves on one mesh, with one set of forms. Collective throughout."""
 
@@ -80,7 +84,7 @@ class Forward:
             for name, cells in regions.items()
         ]
         if as_domain(case.mesh).mesh is not sites.nodes.mesh or anywhere(sites.comm, moved):
-            raise InputError(
+            raise Unfollowable(
                 "a varied parameter changes the mesh or a region, which a fit cannot follow"
             )
         solver = solver_for(

@@ -1,4 +1,4 @@
-"""The physical range of a parameter, found by asking the model, and the scale on which to vary it."""
+"""A parameter's physical range, found by asking the model, and the scale on which to vary it."""
 
 from __future__ import annotations
 

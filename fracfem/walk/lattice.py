@@ -98,9 +98,11 @@ class Bias:
             if not size.max() <= 0.5:
                 raise InputError(
                     f"model.signal or model.force is too steep for the lattice near "
-                    f"{describe(lattice.x[np.argmax(size)])} at t = {known['t']:.6g}: a jump would have "
+                    f"{describe(lattice.x[np.argmax(size)])} at t = {known['t']:.6g}: a jump "
+                    "would have "
                     f"the probability {0.5 - size.max():.3g}. The spacing must be below "
-                    f"{h * 0.5 / size.max():.3g}; shorten waiting.jump, or for the power law add cells"
+                    f"{h * 0.5 / size.max():.3g}; shorten waiting.jump, or for the power law add "
+                    "cells"
                 )
         return found
 

@@ -1,4 +1,4 @@
-"""The continuous-time random walk. It knows waiting times only as random numbers: no kernel, no modes."""
+"""The continuous-time random walk. It knows waiting times as random numbers, and no kernel."""
 
 from __future__ import annotations
 

@@ -104,7 +104,8 @@ def _lattice(case: Case) -> Lattice:
         or max(np.ptp(np.diff(each)) for each in lines) > 1e-8
     ):
         raise InputError(
-            "the walk covers only mesh.interval and mesh.rectangle, not a box, a disk or a mesh file"
+            "the walk covers only mesh.interval and mesh.rectangle, not a box, a disk or a mesh "
+            "file"
         )
     if isinstance(case.model.waiting, PowerLaw):
         counts = np.array([len(each) - 1 for each in lines])
@@ -117,7 +118,9 @@ def _lattice(case: Case) -> Lattice:
         counts = np.floor(sides / jump * (1 + 1e-9))
     if counts.min() < 3 or counts.prod() > MOST_SITES:
         raise InputError(
-            f"the lattice would have {' × '.join(f'{n:g}' for n in counts)} sites, and needs from 3 "
-            f"an axis to {MOST_SITES:.0e} in all; change waiting.jump, or for the power law mesh.cells"
+            f"the lattice would have {' × '.join(f'{n:g}' for n in counts)} sites, and needs "
+            "from 3 "
+            f"an axis to {MOST_SITES:.0e} in all; change waiting.jump, or for the power law "
+            "mesh.cells"
         )
     return Lattice(low, sides / counts, tuple(int(n) for n in counts), jump)

@@ -209,7 +209,10 @@ def test_usage_errors_exit_2_and_debug_adds_the_traceback(cli):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys; from fracfem.cli.main import main; main(['--help']); assert not {'numpy', 'mpi4py'} & set(sys.modules)"
+    script = (
+        "import sys; from fracfem.cli.main import main; main(['--help']); assert not {'numpy', "
+        "'mpi4py'} & set(sys.modules)"
+    )
     assert (
         b"converge"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
@@ -222,7 +225,8 @@ def test_help_loads_nothing_heavy():
         ("sys.modules['dolfinx'] = None", {}, "pip install dolfinx-solver-real"),
         ("from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.9.0'", {}, "not 0.9.0"),
         (
-            "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx; PETSc.ScalarType = complex",
+            "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx; "
+            "PETSc.ScalarType = complex",
             {},
             "real double precision",
         ),

@@ -19,8 +19,10 @@ needs_gmsh = pytest.mark.skipif(
 PAIR = """
 Point(1) = {0,0,0,.3}; Point(2) = {1,0,0,.3}; Point(3) = {2,0,0,.3};
 Point(4) = {2,1,0,.3}; Point(5) = {1,1,0,.3}; Point(6) = {0,1,0,.3};
-Line(1) = {1,2}; Line(2) = {2,3}; Line(3) = {3,4}; Line(4) = {4,5}; Line(5) = {5,6}; Line(6) = {6,1}; Line(7) = {2,5};
-Curve Loop(1) = {1,7,5,6}; Plane Surface(1) = {1}; Curve Loop(2) = {2,3,4,-7}; Plane Surface(2) = {2};
+Line(1) = {1,2}; Line(2) = {2,3}; Line(3) = {3,4}; Line(4) = {4,5};
+Line(5) = {5,6}; Line(6) = {6,1}; Line(7) = {2,5};
+Curve Loop(1) = {1,7,5,6}; Plane Surface(1) = {1};
+Curve Loop(2) = {2,3,4,-7}; Plane Surface(2) = {2};
 """
 GROUPS = """
 Physical Surface("gel épais", 1) = {1}; Physical Surface("all", 2) = {1,2};
@@ -28,10 +30,14 @@ Physical Curve("in let", 3) = {6}; Physical Curve(4) = {3}; Physical Curve("wall
 """
 HALF_DISK = """
 Point(1) = {0,0,0,.2}; Point(2) = {1,0,0,.2}; Point(3) = {0,1,0,.2}; Point(4) = {-1,0,0,.2};
-Circle(1) = {2,1,3}; Circle(2) = {3,1,4}; Line(3) = {4,2}; Curve Loop(1) = {1,2,3}; Plane Surface(1) = {1};
+Circle(1) = {2,1,3}; Circle(2) = {3,1,4}; Line(3) = {4,2};
+Curve Loop(1) = {1,2,3}; Plane Surface(1) = {1};
 Physical Curve("arc") = {1,2}; Physical Surface("inside") = {1}; Physical Point("centre") = {1};
 """
-PIECES = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {2,0,0,2,1}; Mesh.MeshSizeMax = .3;'
+PIECES = (
+    'SetFactory("OpenCASCADE"); Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {2,0,0,2,1}; '
+    "Mesh.MeshSizeMax = .3;"
+)
 
 
 @pytest.fixture
@@ -105,7 +111,8 @@ def test_groups_become_regions_and_boundaries(saved, options):
         ('SetFactory("OpenCASCADE"); Box(1) = {0,0,0,1,2,3};', {"ElementOrder": 2}, 6),
         (
             PAIR
-            + "Transfinite Surface{1}; Recombine Surface{1}; Extrude {0,0,3} { Surface{1}; Layers{2}; Recombine; }",
+            + "Transfinite Surface{1}; Recombine Surface{1};"
+            + "Extrude {0,0,3} { Surface{1}; Layers{2}; Recombine; }",
             {},
             3,
         ),
@@ -150,7 +157,8 @@ def test_a_curved_mesh_with_groups_can_be_refined(saved):
 def test_separate_pieces_keep_their_own_mass(saved, tmp_path, ranks):
     saved(PIECES)
     (tmp_path / "case.toml").write_text(
-        '[mesh]\nfile = "shape.msh"\n[waiting]\nmu = 0.5\ndiffusivity = 1\n[initial]\ndensity = "x"\n'
+        '[mesh]\nfile = "shape.msh"\n[waiting]\nmu = 0.5\ndiffusivity = 1\n[initial]\ndensity = '
+        '"x"\n'
         "[time]\nend = 1e40\nsteps = 3\n[output]\ntimes = [1e40]\nprobes = [[0, 0], [4, 1]]"
     )
     done = launch(ranks, "-m", "fracfem", "run", "case.toml", "--out", "out", cwd=tmp_path)
@@ -161,7 +169,8 @@ def test_separate_pieces_keep_their_own_mass(saved, tmp_path, ranks):
 @needs_gmsh
 def test_version_2_may_have_several_groups_in_one_entity(tmp_path):
     (tmp_path / "m.msh").write_text(
-        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 3 0\n7 0 1 0\n$EndNodes\n"
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 3 0\n7 0 1 "
+        "0\n$EndNodes\n"
         "$Elements\n2\n1 2 2 5 1 1 2 7\n2 2 2 6 1 2 3 7\n$EndElements\n"
     )
     domain = fracfem.read_mesh(tmp_path / "m.msh")

@@ -15,7 +15,10 @@ CALLS = {
     "evolve": f"model mesh initial times * {TIME} ages every_step",
     "stationary": "model mesh mass * ages",
     "Case": f"model mesh initial times * {TIME} mass probes averages ages",
-    "Model": "waiting * tempering volume_filling adhesion signal sensitivity force death source chemical boundary regions",
+    "Model": (
+        "waiting * tempering volume_filling adhesion signal sensitivity force death source "
+        "chemical boundary regions"
+    ),
     "Boundary": "* density influx leak",
     "Chemical": "* diffusivity reaction initial",
     "PointRelease": "point mass",

@@ -107,7 +107,8 @@ class TestIllPosedAdhesion:
     def test_it_stops_when_the_density_enters_the_range(self):
         with pytest.raises(
             SolverError,
-            match=rf"ill-posed for densities from {self.low:.4g} to {self.high:.4g}.* at t = .* near x = (1|0\.9)",
+            match=rf"ill-posed for densities from {self.low:.4g} to {self.high:.4g}.*"
+            r" at t = .* near x = (1|0\.9)",
         ):
             list(evolve(self.model, line(40), 0.2, [10]))
 

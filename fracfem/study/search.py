@@ -1,0 +1,85 @@
+"""The objective of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from fracfem.errors import FracfemError, InputError
+from fracfem.model.dual import Array
+from fracfem.study.forward import Forward, Unfollowable
+from fracfem.study.ranges import Range, find_range
+
+DIFFERENCE = 1e-6
+
+
+class Search:
+    """The residuals as a function of scaled variables."""
+
+    def __init__(
+        self, forward: Forward, start: Mapping[str, float], progress: Callable[[int, float], None]
+    ) -> None:
+        self.forward, self.names, self._progress, data = (
+            forward,
+            list(start),
+            progress,
+            forward.data,
+        )
+        self.measured = np.array([data.columns[name] for name in data.quantities])
+        if len(data.rows) <= len(start):
+            raise InputError(
+                f"{data.source} has too few points: {len(data.rows)} for {len(start)} "
+                "parameter(s); "
+                "give more data, or vary fewer parameters"
+            )
+        sizes = np.abs(self.measured).max(axis=1, keepdims=True)
+        self.sigma = data.columns.get("sigma", np.where(sizes > 0, sizes, 1.0))
+        self.ranges: list[Range] = [
+            find_range(name, value, lambda other, name=name: forward.check({**start, name: other}))  # type: ignore[misc]
+            for name, value in start.items()
+        ]
+        self._known: dict[bytes, Array] = {}
+
+    def parameters(self, variables: Array) -> dict[str, float]:
+        """The values that the variables stand for."""
+        return {
+            name: each.value(float(v))
+            for name, each, v in zip(self.names, self.ranges, variables, strict=True)
+        }
+
+    def predict(self, variables: Array, adapt: bool = False) -> Array:
+        """The data as the case gives them, or NaN if it cannot be solved."""
+        if adapt:
+            self._known = {
+                variables.tobytes(): self.forward(self.parameters(variables), adapt=True)
+            }
+        elif variables.tobytes() not in self._known:
+            try:
+                found = self.forward(self.parameters(variables))
+            except Unfollowable:
+                raise
+            except FracfemError:
+                found = np.full_like(self.measured, np.nan)  # the search then takes a shorter step
+            self._known[variables.tobytes()] = found
+        return self._known[variables.tobytes()]
+
+    def residuals(self, variables: Array, adapt: bool = False) -> Array:
+        """The misfit, in units of the noise."""
+        misfit = self.predict(variables, adapt) - self.measured
+        self._progress(self.forward.solves, float(np.sqrt(np.mean(misfit**2))))
+        return (misfit / self.sigma).ravel()
+
+    def jacobian(self, variables: Array) -> Array:
+        """By differences, which are exact enough on fixed steps."""
+        here, columns = self.residuals(variables), []
+        for index, each in enumerate(self.ranges):
+            sign = 1 if variables[index] + DIFFERENCE < each.variable(each.high) else -1
+            for step in (sign * DIFFERENCE, -sign * DIFFERENCE):
+                column = (
+                    self.residuals(variables + step * np.eye(len(variables))[index]) - here
+                ) / step
+                if np.isfinite(column).all():
+                    break
+            columns.append(np.nan_to_num(column))
+        return np.transpose(columns)
