@@ -53,9 +53,12 @@ class Progress:
         self._size, self._error = size, min(error, max(size * size, size * left))
 
     def balanced(self, defect: float) -> bool:
-        """Whether this share of unaccounted mass is as small as it will get."""
+        """Whether this share of unaccounted mass is as small as it will get.
+
+        Rounding alone may keep it large once nearly all has left. The run's own ledger judges that.
+        """
         before, self._defect = self._defect, defect
-        return defect <= BALANCED or before / 4 < defect <= max(self.tolerance, 1e-9)
+        return defect <= BALANCED or defect > before / 4
 
     @property
     def hopeless(self) -> bool:

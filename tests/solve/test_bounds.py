@@ -85,6 +85,16 @@ def test_what_comes_in_is_what_the_walls_and_sources_give():
     assert state.mass == pytest.approx(1 + 1 + 0.5, rel=1e-6)
 
 
+@pytest.mark.parametrize("wall", [Boundary(leak=1), Boundary(density=0)], ids=["leak", "held"])
+def test_an_open_domain_empties_as_a_power_over_any_horizon(wall):
+    model = Model(PowerLaw(0.5, 1), boundary={"left": wall})
+    states, run = solved(Case(model, line(100), 1.0, [1e10, 1e40], rtol=1e-5))
+    mean_exit = 1 / 3 + (wall.leak or 0)
+    assert states[0].mass == pytest.approx(mean_exit / np.sqrt(np.pi * 1e10), rel=1e-3)
+    assert states[1].mass < 1e-13
+    assert run.mass_error < 1e-10
+
+
 def test_a_source_that_overfills_is_explained():
     with pytest.raises(SolverError, match="no room"):
         list(
