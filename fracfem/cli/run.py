@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from fracfem.cli.console import Console, first_rank, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
 from fracfem.files.painter import helper
+from fracfem.jobs.signals import CHECKPOINT_SECONDS
 
 
 def run(
@@ -16,7 +17,7 @@ def run(
     changes: Changes = None,
     overwrite: Overwrite = False,
     resume: bool = False,
-    checkpoint_every: float = 180.0,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
 ) -> None:
     """Solve a case, in time or at rest. It also runs under mpiexec.
 

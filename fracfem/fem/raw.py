@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +69,10 @@ def host_memory() -> int:
 
 def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved) -> Domain:
     """The mesh that rank 0 holds, shared out. Collective."""
-    outline = raw and (
-        RawMesh(raw.shape, raw.degree, raw.x[:0], raw.cells[:0], raw.regions, raw.boundaries),
-        len(raw.x),
-    )
-    empty, count = comm.bcast(outline)
-    raw = raw or empty
+    outline = None if raw is None else replace(raw, x=raw.x[:0], cells=raw.cells[:0])
+    outline, count = comm.bcast((outline, 0 if raw is None else len(raw.x)))
+    raw = outline if raw is None else raw
+    assert raw is not None
     element = geometry_element(raw.shape, raw.degree, raw.x.shape[1])
     check_fits(comm, count, element.cell.topological_dimension)
     cells, x = np.ascontiguousarray(raw.cells, np.int64), np.ascontiguousarray(raw.x, np.float64)
@@ -85,9 +83,7 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved)
     if raw.boundaries:
         facets = fingerprints(_facet_corners(mesh))
         for name, corners in raw.boundaries.items():
-            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners))).astype(
-                np.int32
-            )
+            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners)))
     return kind(mesh, regions=regions, boundaries=boundaries)
 
 

@@ -86,12 +86,12 @@ class MeshSpace:
         if unsound:
             raise SolverError(self._ill_posed(density, filled(scores[0], len(density)), when))
         if steep > UNRESOLVED and "steep" not in self._warned:
+            cure = "the solution may be blowing up. Refine the mesh, or add model.volume_filling"
             self._warn(
                 "steep",
                 "the mesh no longer resolves the aggregate near "
-                f"{self.sites.places.worst(scores[1])}"
-                f"{when}, where the density is up to {top:.4g}; the solution may be blowing up. "
-                "Refine the mesh, or limit the density by model.volume_filling",
+                f"{self.sites.places.worst(scores[1])}{when}, where the density is up to "
+                f"{top:.4g}; {'refine the mesh' if physics.crowding.filling.variables else cure}",
             )
         if astray > 1e-9 * top and "astray" not in self._warned:
             self._warn(
@@ -145,18 +145,13 @@ class MeshSpace:
         place, found = self.sites.places.worst(score), (0.0, "")
         if score.any():
             site = int(np.argmax(score))
-            start, end = (
-                filled(e, len(score))[site] for e in self.physics.crowding.ill_posed_range(0)
-            )
-            found = (
-                score[site],
-                (
-                    f"for densities from {start:.4g} to {end:.4g}, where adhesion outweighs "
-                    "diffusion"
-                    if score[site] > 1
-                    else f"at the density {density[site]:.4g}, where model.tempering falls fast"
-                ),
-            )
+            ends = self.physics.crowding.ill_posed_range(0)
+            start, end = (filled(each, len(score))[site] for each in ends)
+            words = f"at the density {density[site]:.4g}, where model.tempering falls fast with it"
+            if score[site] > 1:
+                extent = f"from {start:.4g} to {end:.4g}" if end < np.inf else f"above {start:.4g}"
+                words = f"for densities {extent}, where adhesion outweighs diffusion"
+            found = score[site], words
         return (
             f"the model is ill-posed {max(self.sites.comm.allgather(found))[1]}, and the density "
             f"is in that range{when} near {place}. Any result would depend on the mesh; weaken "

@@ -22,7 +22,8 @@ from fracfem.files.results import Results
 from fracfem.memory.modes import LUMP
 from fracfem.model.dual import Array
 from fracfem.parallel import on_root, together
-from fracfem.solve.adaptive import Adaptive, Course
+from fracfem.solve.adaptive import Adaptive
+from fracfem.solve.allowance import Course
 from fracfem.solve.state import State
 from fracfem.solve.step import Moment
 from fracfem.solve.transient import Run

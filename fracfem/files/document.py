@@ -23,10 +23,14 @@ MAX_RUNS = 1000
 NAMED = ("parameters", "sweep", "regions", "boundary")
 """The tables whose keys are the user's own names."""
 TABLES = (*NAMED, "mesh", "waiting", "model", "chemical", "initial", "time", "stationary", "output")
-_RIVALS = (
-    ("time", {"steps", "grading"}, {"rtol", "max_step", "max_steps"}),
-    ("initial", {"density"}, {"point", "mass"}),
-)
+_DISPLACED = {
+    ("time", "steps"): ("rtol", "max_step", "max_steps"),
+    ("time", "rtol"): ("steps", "grading"),
+    ("time", "max_step"): ("steps", "grading"),
+    ("initial", "density"): ("point", "mass"),
+    ("initial", "point"): ("density",),
+}
+"""The keys of a file that give way when another in their table is set."""
 
 
 @dataclass(frozen=True)
@@ -71,24 +75,17 @@ class Document:
             table, *path = self._path(key)
             if table == "parameters":
                 tables.get("sweep", {}).pop(path[0], None)
-            for name, *sides in _RIVALS:
-                for mine, theirs in (sides, sides[::-1]):
-                    if (
-                        table == name
-                        and path[0] in mine - {"grading", "mass"}
-                        and value is not None
-                    ):
-                        tables[name] = {
-                            k: v
-                            for k, v in tables.get(name, {}).items()
-                            if k not in theirs or f"{name}.{k}" in given
-                        }
+            for rival in _DISPLACED.get((table, path[0]), ()):
+                if value is not None and f"{table}.{rival}" not in given:
+                    tables.get(table, {}).pop(rival, None)
             place = tables
             for step in (table, *path[:-1]):
                 if not isinstance(place.get(step), dict):
                     place[step] = {}
                 place = place[step]
-            place.pop(path[-1], None) if value is None else place.update({path[-1]: value})
+            place[path[-1]] = value
+            if value is None:
+                del place[path[-1]]
         return replace(self, tables=tables)
 
     def _path(self, key: str) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fracfem.model.dual import Array
 
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
 """From the palette of Okabe and Ito, which colour-blind readers can tell apart."""
 DENSITY = "density ρ"
 MOST_PANELS = 8

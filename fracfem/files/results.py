@@ -98,17 +98,12 @@ class Results:
 
     def add(self, state: State, output: bool) -> None:
         """Take a step's state. Rows of the series are written by `flush`."""
-        averages: Any = (
-            total(self._comm, self._averaging @ state._unknowns[0]) if len(self._averaging) else []
-        )
-        row = [state.t, state.mass, state.min, state.max, *state.mean, state.variance, *averages]
         # An empty domain has no centre.
-        self.record.series.append(
-            [
-                float(each) if state.mass else float(np.nan_to_num(each, posinf=np.inf))
-                for each in row
-            ]
-        )
+        shape = [*state.mean, state.variance] if state.mass else [0.0] * (len(state.mean) + 1)
+        row = [state.t, state.mass, state.min, state.max, *shape]
+        if len(self._averaging):
+            row.extend(total(self._comm, self._averaging @ state._unknowns[0]))
+        self.record.series.append([float(each) for each in row])
         if output:
             self.record.frames.append(state)
             self._write_frame(state)

@@ -22,7 +22,8 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,']*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _MISSING = frozenset(
     ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf", "+inf", "infinity"]
 )
-_COMMENT = re.compile(r'\s*"?(#+|%+|//|!)')
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # a spreadsheet's #DIV/0! begins no comment
+_COMMENT = re.compile(rf'\s*"?((?:{_HASH})+|%+|//|!)')
 _UNITS = re.compile(r"\s*(\[[^\[\]]{0,40}\]|\([^()]{0,40}\))")
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"', "\u200b": ""}
@@ -78,7 +79,7 @@ def parse_table(text: str, source: str, expected: Collection[str] = ()) -> Table
         for n, line in enumerate(text.translate(_PASTED).split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
-    body = [(n, re.sub(r"\s#(?!N/A).*", "", line)) for n, line in lines if not _COMMENT.match(line)]
+    body = [(n, re.sub(rf"\s{_HASH}.*", "", line)) for n, line in lines if not _COMMENT.match(line)]
     delimiter, numeric = _dialect([line for _, line in body[:300] + body[300:][-100:]], source)
     rows = [(n, _cells(line, delimiter)) for n, line in body]
     start = next(i for i, (_, cells) in enumerate(rows) if _fits(cells, numeric))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,11 @@ from fracfem.files.cases import CaseReader, blaming, read_document
 from fracfem.files.document import Document
 from fracfem.files.folder import Folder
 from fracfem.jobs.report import Report
+from fracfem.jobs.signals import CHECKPOINT_SECONDS
 from fracfem.jobs.single import FILES, Job
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
 from fracfem.solve.state import State
-
-CHECKPOINT_SECONDS = 180.0
 
 
 def run(
@@ -83,7 +83,7 @@ def _sweep(
     for label, each in runs.items():  # all are checked before any is solved
         with blaming(label):
             Job(reader.case(each), each, Folder(folder.path / label)).close()
-            on_root(comm, lambda: Folder(folder.path / label).check(FILES, overwrite or resume))  # noqa: B023
+            on_root(comm, partial(Folder(folder.path / label).check, FILES, overwrite or resume))
     keep = [name for name in on_root(comm, folder.listed) if name not in own] if resume else []
     if not set(keep).isdisjoint(FILES):
         raise InputError(
@@ -92,19 +92,15 @@ def _sweep(
     on_root(comm, lambda: folder.claim([*own, *runs], overwrite or resume, keep))
     on_root(comm, lambda: folder.write_text("case.toml", document.text(folder.path)))
     names, pictures, shown = list(document.tables["sweep"]), [], plots.some(runs, 10)
-    rows: list[list[Any]] = []
-    for label, each in runs.items():
+    for index, (label, each) in enumerate(runs.items()):
         job = Job(reader.case(each), each, Folder(folder.path / label))
         try:
             last = job.run(overwrite, resume, interval, report, label)[-1]
         except SolverError as fault:
             raise SolverError(f"{label}: {fault}") from None
-        header = [] if rows else [[*names, *job.results.headers["series.csv"][1:]]]
-        rows = [
-            *header,
-            [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]],
-        ]
-        on_root(comm, lambda: folder.append_rows("sweep.csv", rows))  # noqa: B023
+        header = [*names, *job.results.headers["series.csv"][1:]]
+        row = [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]]
+        on_root(comm, partial(folder.append_rows, "sweep.csv", [row] if index else [header, row]))
         if label in shown:
             pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))
     on_root(comm, lambda: folder.write_figure("density.png", plots.densities, pictures))

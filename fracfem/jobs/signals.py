@@ -1,4 +1,4 @@
-"""Stopping in good order when asked to."""
+"""When a run saves itself: every so often, and when it is asked to stop."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+CHECKPOINT_SECONDS = 180.0
 
 
 class Interrupted(KeyboardInterrupt):

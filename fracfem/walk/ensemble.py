@@ -33,9 +33,8 @@ def count_particles(
 
 def _slabs(walk: Walk, density: Array) -> tuple[Chances, list[tuple[float, float]]]:
     physics, end = walk._physics, walk.times[-1]
-    chances = Chances(
-        walk._lattice, physics, Forecast(physics, plain_terms(physics, 0.0, density[None]), end)
-    )
+    forecast = Forecast(physics, plain_terms(physics, 0.0, density[None]), end)
+    chances = Chances(walk._lattice, physics, forecast)
     stops = np.unique([0.0, *walk.times])
     return chances, [each for pair in itertools.pairwise(stops) for each in chances.slabs(*pair)]
 
@@ -53,15 +52,8 @@ def _loners(
     swarms, neighbours = [], lattice.neighbours()
     for size, seed in list(zip(sizes, seeds.spawn(number), strict=True))[comm.rank :: comm.size]:
         rng = np.random.default_rng(seed)
-        swarms.append(
-            Loners(
-                lattice,
-                walk._physics,
-                rng.multinomial(size, density / density.sum()),
-                neighbours,
-                rng,
-            )
-        )
+        placed = rng.multinomial(size, density / density.sum())
+        swarms.append(Loners(lattice, walk._physics, placed, neighbours, rng))
     counts = np.zeros_like(walk._replicas)
     for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
         slab = chances.tabulate(start, stop, 1.0)

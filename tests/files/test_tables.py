@@ -83,6 +83,7 @@ def test_a_table_may_follow_time(read):
         ("x;mu\n0;1.000,5\n1;2\n", "line 2.*ambiguous"),
         ("x,mu\n0,0.5\n0.5,O.6\n1,0.7\n2,0.7\n", "line 3.*not a number"),
         ("x,mu\n0,abc\n0.5,0.6\n1,0.7\n", "line 2.*not a number"),
+        ("x,mu\n0,0.5\n#DIV/0!,0.9\n1,0.7\n2,0.7\n", "line 3.*not a number"),
         ("x,mu\n0,0.5\n0.5,\n1,0.7\n", "line 3.*no finite number"),
         ("x,mu\n0,0.5\n0.5,nan\n1,0.7\n", "line 3.*no finite number"),
         ("x,mu\n0,0.5\n1,0.7\n0,0.6\n", "lines 2 and 4.*two values"),

@@ -27,6 +27,7 @@ PROBLEMS = {
         [0.1, 1e4],
     ),
     "switched on": (Model(PowerLaw(0.6, 0.2), signal="2*x*(t > 5)"), 1.0, [5, 5.01, 20]),
+    "switched on, low order": (Model(PowerLaw(0.1, 0.2), signal="2*x*(t > 5)"), 1.0, [5, 6]),
     "fed late": (
         Model(PowerLaw(0.6, 0.2), boundary={"left": Boundary(influx="exp(-((t - 5)/0.1)^2)")}),
         0.0,
