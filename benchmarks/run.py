@@ -97,7 +97,7 @@ def ladder(
         while runs[-1][1] > error:
             _, found, steps = runs[-1]
             runs.append(
-                peer(min(math.ceil(steps * (found / error) ** (1 / order) * 1.01), 5 * steps))
+                peer(min(math.ceil(steps * (found / error) ** (1 / order) * 1.01), 12 * steps))
             )
     return runs
 

@@ -60,6 +60,7 @@ class MeshSpace:
         self.newton = Newton(self.balance, tolerance)
         self.bounded = self.physics.law._positive and sites.obtuse is None
         self._warned: set[str] = set()
+        self._most_arrivals = 0.0
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
         """Meet the stage, or raise `NoConvergence`."""
@@ -93,6 +94,8 @@ class MeshSpace:
                 f"{self.sites.places.worst(scores[1])}{when}, where the density is up to "
                 f"{top:.4g}; {'refine the mesh' if physics.crowding.filling.variables else cure}",
             )
+        if physics.uses("model.source", "rho") and "removal" not in self._warned:
+            self._check_source(value_of(terms.arrivals), when)
         if astray > 1e-9 * top and "astray" not in self._warned:
             self._warn(
                 "astray",
@@ -108,6 +111,19 @@ class MeshSpace:
     def _warn(self, kind: str, message: str) -> None:
         self._warned.add(kind)
         warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+    def _check_source(self, arrivals: Array, when: str) -> None:
+        taken = np.maximum(-arrivals, 0.0)
+        ends = [taken.max(initial=0.0), arrivals.max(initial=0.0), self._most_arrivals]
+        most_taken, *given = largest(self.sites.comm, ends)
+        self._most_arrivals = max(given)
+        if most_taken > 1e-3 * self._most_arrivals:
+            self._warn(
+                "removal",
+                f"model.source is negative near {self.sites.places.worst(taken)}{when}, which "
+                "takes "
+                "away particles of age zero only; to remove them at any age use model.death",
+            )
 
     def _unsound(self, terms: Terms) -> Any:
         """Where more particles would mean less pressure to leave."""

@@ -22,6 +22,7 @@ from fracfem.solve.state import State
 from fracfem.solve.transient import Run
 
 FILES = (*NAMES, checkpoint.NAME)
+SLOW = 2000
 
 
 class Job:
@@ -106,6 +107,8 @@ class Job:
         for state in run.states(every_step=True):
             results.add(state, state.t in outputs)
             report.progress(label, run.share, f"t = {state.t:.4g}, step {run.stepper.steps}")
+            if run.stepper.steps == SLOW and run.schedule.scheme == "l1" and not run.schedule.steps:
+                report.note("l1 needs many steps here; time.rtol = 1e-4 (sdirk4) is likely faster")
             wishes = [results.due, perf_counter() - saved > interval, max(signals, default=0)]
             flush, save, number = largest(self._comm, wishes)
             if number and state.t < run.schedule.end:

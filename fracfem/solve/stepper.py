@@ -177,8 +177,11 @@ class Stepper:
         with together(self._comm):  # a coefficient out of range is the better explanation
             physics.verify(known)
         full = self.now.unknowns[0] > 0.999 * physics.crowding.capacity
+        limited = np.isfinite(physics.crowding.capacity)
         fed = physics.source.constant != 0 or bool(physics.model.boundary)
-        if fed and ("capacity" in str(fault) or anywhere(self._comm, full)):
+        if anywhere(self._comm, value_of(physics.source(known)) < 0):
+            advice = "model.source is negative; write removal as a rate, in model.death"
+        elif fed and anywhere(self._comm, full | ("capacity" in str(fault)) & limited):
             advice = _OVERFULL
         place = physics.places.worst(np.nan_to_num(fault.trouble, nan=np.inf))
         return SolverError(

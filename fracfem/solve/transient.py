@@ -20,7 +20,7 @@ from fracfem.solve.state import State
 from fracfem.solve.step import Step
 from fracfem.solve.stepper import Stepper
 
-LONG = 1e3
+LONG = 300
 
 
 def evolve(

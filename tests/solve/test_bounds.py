@@ -95,6 +95,11 @@ def test_an_open_domain_empties_as_a_power_over_any_horizon(wall):
     assert run.mass_error < 1e-10
 
 
+def test_removal_written_as_a_source_is_warned_of():
+    with pytest.warns(AccuracyWarning, match="model.source is negative.*model.death"):
+        next(evolve(Model(PowerLaw(0.5, 1), source="rho*(1 - rho)"), line(5), 1.5, [0.1], steps=2))
+
+
 def test_a_source_that_overfills_is_explained():
     with pytest.raises(SolverError, match="no room"):
         list(
