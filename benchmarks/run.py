@@ -128,7 +128,7 @@ def memory() -> Rows:
 
     def update() -> None:
         step = ConstantStep(modes, 0.01)
-        step.respond(0.0)
+        step.response()(0.0)
         step.commit(rate, 0.0)
 
     source = np.ones((len(modes.rows), modes.size))

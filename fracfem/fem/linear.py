@@ -15,6 +15,7 @@ _PASSED_ON = ("snes_", "ksp_", "pc_", "mat_mumps", "mat_superlu", "mg_", "sub_",
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_max_funcs": 10_000}
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 120}
 _MULTIGRID = {
+    "ksp_gmres_restart": 16,
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_threshold": 0.01,
@@ -50,7 +51,7 @@ def choose(unknowns: int, dimension: int, ranks: int, fields: int, linear: bool)
     flat = 12_000 if linear or ranks > 1 else 3000
     if unknowns < (flat if dimension == 2 and fields == 1 else 1500):
         return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
-    return direct(ranks) if fields > 1 else Method(_MULTIGRID | _KRYLOV, worth=6)
+    return direct(ranks) if fields > 1 else Method(_KRYLOV | _MULTIGRID, worth=6)
 
 
 def direct(ranks: int) -> Method:

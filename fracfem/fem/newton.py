@@ -14,10 +14,11 @@ from fracfem.fem.balance import Balance
 from fracfem.fem.progress import Progress, extremes
 from fracfem.fem.system import System
 from fracfem.model.dual import Array, filled
-from fracfem.model.stage import NoConvergence, Solution, Stage
+from fracfem.model.stage import NoConvergence, Singular, Solution, Stage
 from fracfem.parallel import largest, together, total
 
 STIFF = 1e4
+BLIND = 1e14
 _Reason = PETSc.SNES.ConvergedReason
 _WORDS = {
     _Reason.DIVERGED_MAX_IT: "Newton's method reached its limit of iterations",
@@ -78,6 +79,8 @@ class Newton:
                     raise system.fault
             words = _WORDS.get(reason, "the equations gave no finite numbers")
             raise NoConvergence(words, np.abs(self._trouble[self._balance.sites.node]))
+        if system.stiffness > BLIND and physics.fields == 1 and not stage.ahead:
+            self._check_barriers()
         self._last = stage
         if physics.fields == 2 and system.rescale(self._sizes):
             self._upkeep.discard()
@@ -92,6 +95,17 @@ class Newton:
         """
         self._options.close()
         self._snes = self._ksp = self._x = self._f = self.system.matrix = None
+
+    def _check_barriers(self) -> None:
+        """Feed every node alike. If that piles up beyond all digits, a well is cut off."""
+        self._f.set(1.0)
+        if self._krylov:
+            self._ksp.setTolerances(rtol=1e-3)
+        self._ksp.solve(self._f, self._x)
+        if not self._x.norm(PETSc.NormType.NORM_INFINITY) < BLIND:
+            piled = self._balance.sites.nodes.spread(np.abs(self._x.array_r))
+            reason = "a well lies behind a barrier so high that rounding hides what crosses it"
+            raise Singular(reason, piled[self._balance.sites.node])
 
     def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
         """A `careful` run takes no short cut in the linear algebra."""

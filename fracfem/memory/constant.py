@@ -1,5 +1,6 @@
 """A step over which the escape rate is constant. The modes then move exactly: the L1 weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ class ConstantStep:
 
     def __init__(self, memory: Memory, step: float) -> None:
         self._memory, self._step = memory, step
-        self.respond = memory.response(self._sums, step)
+
+    def response(self) -> Callable[..., Any]:
+        """The step's `Response`. Kept here, it would tie its arrays into a cycle of references."""
+        return self._memory.response(self._sums, self._step)
 
     def commit(self, inputs: Array, rate: Any) -> None:
         """Move the modes, driven by `inputs` and decaying at `rate` besides their own."""

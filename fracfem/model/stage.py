@@ -41,6 +41,10 @@ class NoConvergence(Exception):
         """For each site, how much it is to blame."""
 
 
+class Singular(NoConvergence):
+    """A stage so long that rounding hides what crosses some barrier. More steps do not help."""
+
+
 class Space(Protocol):
     """Space, as the time schemes see it. Every method is collective."""
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from fracfem.memory.constant import ConstantStep
 from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array, value_of
-from fracfem.model.stage import NoConvergence, Solution, Space, Stage
+from fracfem.model.stage import NoConvergence, Singular, Solution, Space, Stage
 from fracfem.solve.step import Attempt, Moment
 
 
@@ -19,7 +19,7 @@ def attempt(
     """One step to `stop`. If it is not `judged`, nobody will retry it, so it tries harder."""
     dt = stop - now.t
     modes = ConstantStep(memory, dt)
-    stage = Stage(stop, dt, now.unknowns, modes.respond)
+    stage = Stage(stop, dt, now.unknowns, modes.response())
     found = space.solve(stage, guess) if judged else persist(space, stage, guess)
     rate, change = value_of(found.terms.rate), found.unknowns - now.unknowns
     inputs = value_of(found.terms.escape) if memory.law._positive else found.unknowns[0]
@@ -40,6 +40,8 @@ def persist(space: Space, stage: Stage, guess: Array) -> Solution:
     """Solve a stage; if that fails, turn its transport on little by little."""
     try:
         return space.solve(stage, guess)
+    except Singular:
+        raise
     except NoConvergence as fault:
         failure = fault
     reached, share, guess = 0.0, 1e-2, stage.base

@@ -22,7 +22,7 @@ from fracfem.memory.modes import differenced
 from fracfem.model.dual import Array, Dual, Quantity, filled, value_of
 from fracfem.model.model import Model, coefficients
 from fracfem.model.places import describe
-from fracfem.model.stage import NoConvergence, Solution, Stage
+from fracfem.model.stage import NoConvergence, Singular, Solution, Stage
 from fracfem.parallel import largest, smallest, together, total
 from fracfem.solve.level import level_profile
 from fracfem.solve.schedule import moments, positive
@@ -143,7 +143,7 @@ class Rest:
                     )
             except NoConvergence as fault:
                 failure, tau = fault, min(tau / 10, self._slow if tau < last else self._quick)
-                if tau < 1e-30 * self._quick:
+                if tau < 1e-30 * self._quick or isinstance(fault, Singular):
                     break
                 continue
             self.space.inspect(found.terms)

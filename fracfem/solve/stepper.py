@@ -11,7 +11,7 @@ import numpy as np
 from fracfem.errors import InputError, SolverError, unknown
 from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array, filled, value_of
-from fracfem.model.stage import NoConvergence, Space
+from fracfem.model.stage import NoConvergence, Singular, Space
 from fracfem.parallel import anywhere, largest, together, total
 from fracfem.solve import l1, sdirk4
 from fracfem.solve.adaptive import Adaptive
@@ -79,6 +79,8 @@ class Stepper:
         slack = 10 * self.schedule.rtol if isinstance(self.planner, Replay) else 1e-7
         try:
             attempt, sums = self._attempt(step, judged=False, slack=slack)
+        except Singular as fault:
+            raise self._failure(step, fault, _BARRIER) from None
         except NoConvergence as fault:
             if step.scheme != "l1":  # which always has a solution within the bounds
                 self.rejected += 1
@@ -99,6 +101,8 @@ class Stepper:
                     return self._accept(step, attempt, sums)
                 assert attempt.error is not None
                 fault = NoConvergence("the error stays too large", np.abs(attempt.error[0]))
+            except Singular as caught:
+                raise self._failure(step, caught, _BARRIER) from None
             except NoConvergence as caught:
                 fault = caught
                 planner.shrink(step.stop - t, 0.2)
@@ -209,4 +213,5 @@ _OVERFULL = (
     "particles are added where there is no room; let the source or the influx vanish at capacity, "
     "for instance by the factor of model.volume_filling"
 )
+_BARRIER = "end the run earlier, weaken the drift, or solve at rest"
 _SOLVER = "the linear systems are too ill-conditioned; check PETSC_OPTIONS, or weaken the drift"

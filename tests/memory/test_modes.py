@@ -19,7 +19,7 @@ def test_the_modes_give_the_fractional_integral_over_forty_decades(tolerance):
     for stop in np.geomspace(1e-20, 1e20, 90):
         memory.focus(stop, stop - t)
         step = ConstantStep(memory, stop - t)
-        held, gain = step.respond(0.0)
+        held, gain = step.response()(0.0)
         assert held + gain == pytest.approx(
             stop ** (1 - law.mu) / gamma(2 - law.mu), rel=2 * tolerance
         )

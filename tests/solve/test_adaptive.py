@@ -1,4 +1,5 @@
 import functools
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -128,6 +129,32 @@ def test_the_memory_does_not_grow_with_the_horizon(law, end):
     states, run = solved(Case(Model(law), line(10), COSINE, [end], rtol=1e-5))
     assert states[-1].t == end
     assert 0 < run.stepper.memory.most <= 80
+
+
+def test_wells_exchange_mass_over_a_barrier_or_the_run_says_that_they_cannot():
+    def run(height):
+        model = Model(PowerLaw(1, 1), signal=f"{height / 4}*cos(2*pi*x) + 0.5*x")
+        return next(evolve(model, line(100), "x < 0.2", [1e60], rtol=1e-4))
+
+    assert np.divide(*run(24).probe([1, 0])) == pytest.approx(np.e)
+    with pytest.raises(SolverError, match=r"near x = 1.*barrier"):
+        run(80)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+def test_steps_leave_no_garbage_for_the_collector(rtol):
+    model, initial, times = PROBLEMS["nonlinear"]
+    states = evolve(model, line(10), initial, times, rtol=rtol, every_step=True)
+    for _ in range(5):  # loads the compiled kernels
+        next(states)
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(20):
+            next(states)
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
 
 
 def test_max_step_is_kept():
