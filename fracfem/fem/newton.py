@@ -101,11 +101,21 @@ class Newton:
         self._f.set(1.0)
         if self._krylov:
             self._ksp.setTolerances(rtol=1e-3)
-        self._ksp.solve(self._f, self._x)
-        if not self._x.norm(PETSc.NormType.NORM_INFINITY) < BLIND:
+        if self._piles_up():
+            # The pins were chosen for the guess, and may now sit in a packed or deserted place.
+            self.system.assemble(survey=True)
+            self._ksp.getPC().setReusePreconditioner(False)
+            self._upkeep.discard()
+            self._assembled = False
+            if not self._piles_up():
+                return
             piled = self._balance.sites.nodes.spread(np.abs(self._x.array_r))
             reason = "a well lies behind a barrier so high that rounding hides what crosses it"
             raise Singular(reason, piled[self._balance.sites.node])
+
+    def _piles_up(self) -> bool:
+        self._ksp.solve(self._f, self._x)
+        return not self._x.norm(PETSc.NormType.NORM_INFINITY) < BLIND
 
     def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
         """A `careful` run takes no short cut in the linear algebra."""
