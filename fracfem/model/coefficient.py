@@ -24,6 +24,8 @@ region names to any of these."""
 
 ELSEWHERE = "elsewhere"
 """In a mapping by region, the key for all cells that no other key covers."""
+LAST_DIGITS = 4e-15
+"""What a few operations may lose, as a share of their result."""
 
 
 @dataclass(frozen=True)
@@ -164,5 +166,6 @@ def check(key: str, value: Coefficient, rule: Rule) -> None:
     if extra := sorted(variables_of(key, value).difference(allowed)):
         raise InputError(f"{key} cannot depend on {extra[0]}; it may use {', '.join(allowed)}")
     for leaf in leaves(key, value):
-        if isinstance(leaf, Formula) and not leaf.variables and rule.broken(leaf.value):
+        constant = isinstance(leaf, Formula) and not leaf.variables
+        if constant and rule.broken(leaf.value * np.array([1, 1 - LAST_DIGITS])).all():
             raise rule.complaint(key, leaf.value)

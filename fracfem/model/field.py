@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fracfem.model.dual import Array, Dual, Quantity, filled, part, value_of
 from fracfem.model.formula import Formula
 from fracfem.model.measured import Measured
 from fracfem.model.places import AXES, Places, describe
+from fracfem.model.rounding import HAIR, forgiven
 
 type Known = Mapping[str, Quantity]
 """The values of `t`, `rho`, `S` and `c`, as far as they are needed."""
@@ -37,7 +39,8 @@ class Field:
         self.uniform = named.isdisjoint(AXES) and not (
             isinstance(value, Mapping) or coefficient.is_mesh_function(value)
         )
-        self._evaluate = _evaluator(key, coefficient.understood(key, value), places)
+        self._value = coefficient.understood(key, value)
+        self._evaluate = _evaluator(key, self._value, places)
         self._fixed = None
         if not self.variables:
             self._fixed = self.checked({})
@@ -55,8 +58,13 @@ class Field:
         return result
 
     def checked(self, known: Known) -> Any:
-        """The plain value, refused if it breaks the rule."""
+        """The plain value, refused if it breaks the rule by more than rounding."""
         values = value_of(self(known))
+        if not self.rule.broken(np.asarray(values)).any():
+            return values
+        with np.errstate(all="ignore"):
+            sides = self._sides(known)
+            values = forgiven(np.asarray(values), self.rule, sides, not self.variables)[()]
         broken = self.rule.broken(np.asarray(values))
         if broken.any():
             point = int(np.argmax(broken))
@@ -65,6 +73,22 @@ class Field:
                 place.append(f"{name} = {value_of(part(known[name], point)):.6g}")
             raise self.rule.complaint(self.key, part(values, point), ", ".join(place))
         return values
+
+    def _sides(self, known: Known) -> Iterator[tuple[Array, Array]]:
+        """For each argument in turn, the values a hair below it and a hair above."""
+        plain, x = {name: value_of(known[name]) for name in self.variables}, self.places.x
+
+        def at(points: Array, arguments: Known) -> Array:
+            try:
+                return _evaluator(self.key, self._value, replace(self.places, x=points))(arguments)
+            except InputError:  # beyond the end of a table
+                return np.array(np.nan)
+
+        for shift in HAIR * np.abs(x).max(initial=0.0) * np.eye(x.shape[1]):
+            yield at(x - shift, plain), at(x + shift, plain)
+        for name, value in plain.items():
+            below, above = ({**plain, name: value * (1 + way * HAIR)} for way in (-1, 1))
+            yield at(x, below), at(x, above)
 
 
 def _evaluator(key: str, value: Coefficient, places: Places) -> Callable[[Known], Quantity]:
