@@ -58,7 +58,8 @@ class Progress:
         Rounding alone may keep it large once nearly all has left. The run's own ledger judges that.
         """
         before, self._defect = self._defect, defect
-        return defect <= BALANCED or defect > before / 4
+        settled = self._linear or defect <= 100 * BALANCED or self._size <= NOISE
+        return defect <= BALANCED or (settled and defect > before / 4)
 
     @property
     def hopeless(self) -> bool:

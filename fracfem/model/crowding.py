@@ -22,13 +22,13 @@ class Crowding:
 
     def factors(self, rho: Quantity, bounded: Quantity) -> tuple[Quantity, Quantity]:
         """q and a. Past the bounds, where only iterates go, they continue in a straight line."""
-        q, a = self.filling({"rho": bounded}), self.adhesion({"rho": bounded})
-        if isinstance(rho, Dual) and bounded is not rho:
-            beyond = rho.value - bounded.value
-            q, a = (
-                each + slope_of(each) * beyond if isinstance(each, Dual) else each
-                for each in (q, a)
-            )
+        if not isinstance(rho, Dual) or bounded is rho:
+            return self.filling({"rho": bounded}), self.adhesion({"rho": bounded})
+        known, beyond = {"rho": Dual(bounded.value, rho.slope)}, rho.value - bounded.value
+        q, a = (
+            each + slope_of(each) * beyond if isinstance(each, Dual) else each
+            for each in (self.filling(known), self.adhesion(known))
+        )
         return q, a
 
     def ill_posed_range(self, reach: float) -> tuple[Array, Array]:

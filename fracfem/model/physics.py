@@ -101,7 +101,7 @@ class Physics:
         values = value_of(rho)
         if not self.linear and _beyond(values, self.crowding.capacity):
             inside = values.clip(0, self.crowding.capacity)
-            rho = Dual(inside, rho.slope) if isinstance(rho, Dual) else inside
+            rho = Dual(inside, rho.slope * (inside == values)) if isinstance(rho, Dual) else inside
         known = {"t": np.float64(t), "rho": rho}
         if c is not None:
             known["c"] = c
