@@ -64,5 +64,5 @@ def relaxation(rtol: float) -> tuple[float, float, int]:
     return (
         seconds,
         relaxation_error(*run.sites.places.x.T, state.density.x.array),
-        run.stepper.steps,
+        run.march.steps,
     )

@@ -124,7 +124,7 @@ def memory() -> Rows:
         spent[0] / seconds,
         0.15,
     )
-    modes, rate = run.stepper.memory, np.ones(run.sites.size)
+    modes, rate = run.march.trajectory.memory, np.ones(run.sites.size)
 
     def update() -> None:
         step = ConstantStep(modes, 0.01)

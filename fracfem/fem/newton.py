@@ -19,6 +19,8 @@ from fracfem.parallel import largest, together, total
 
 STIFF = 1e4
 BLIND = 1e14
+FACTORABLE = 100_000
+"""In 3D, the factors of more unknowns than this may not fit."""
 _Reason = PETSc.SNES.ConvergedReason
 _WORDS = {
     _Reason.DIVERGED_MAX_IT: "Newton's method reached its limit of iterations",
@@ -29,9 +31,9 @@ _WORDS = {
 
 
 class Newton:
-    """Solves stages to a `tolerance`, a share of the largest density. Collective throughout."""
+    """Solves stages. Collective throughout."""
 
-    def __init__(self, balance: Balance, tolerance: float) -> None:
+    def __init__(self, balance: Balance) -> None:
         self._balance, self._comm, physics = balance, balance.sites.comm, balance.physics
         PETSc.garbage_cleanup(self._comm)
         self.system = system = System(balance)
@@ -52,7 +54,9 @@ class Newton:
         self._krylov = self._ksp.getType() != "preonly"
         self._upkeep = linear.Upkeep(0 if self._options.chosen else method.worth)
         self._multigrid = self._unbuilt = method.multigrid and not self._options.chosen
-        self._progress = Progress(float(users.get("snes_stol") or tolerance), physics.linear)
+        self._progress = Progress(physics.linear)
+        self._users_tolerance = float(users.get("snes_stol") or 0)
+        self._factorable = dimension < 3 or size < FACTORABLE
         self._capacity = filled(physics.crowding.capacity, balance.sites.size)
         self._last: Stage | None = None
         self._assembled = False
@@ -63,14 +67,13 @@ class Newton:
         follows = last is not None and (last.tau, last.ahead) == (stage.tau, stage.ahead + 1)
         self._assembled &= follows and not physics.driven
         self._last = None
+        if stage.faint and self._multigrid and self._factorable:
+            self._go_direct()  # coarse grids spread the error of the peak over the whole mesh
         reason = self._run(stage, guess)
         if reason <= 0 and self._krylov:
             reason = self._run(stage, guess, careful=True)
         if reason == _Reason.DIVERGED_LINEAR_SOLVE and self._multigrid:
-            # Strong drift, or very thin cells.
-            method, self._multigrid = linear.direct(self._comm.size), False
-            self._options.apply(method)
-            self._upkeep = linear.Upkeep(method.worth)
+            self._go_direct()  # strong drift, or very thin cells
             reason = self._run(stage, guess, careful=True)
         if reason <= 0:
             self._upkeep.discard()
@@ -95,6 +98,12 @@ class Newton:
         """
         self._options.close()
         self._snes = self._ksp = self._x = self._f = self.system.matrix = None
+
+    def _go_direct(self) -> None:
+        method = linear.direct(self._comm.size)
+        self._multigrid = self._unbuilt = self._assembled = False
+        self._options.apply(method)
+        self._upkeep = linear.Upkeep(method.worth)
 
     def _check_barriers(self) -> None:
         """Feed every node alike. If that piles up beyond all digits, a well is cut off."""
@@ -122,7 +131,7 @@ class Newton:
         self._careful = careful
         self._assembled &= not careful
         self.system.begin(stage, guess)
-        self._progress.begin()
+        self._progress.begin(self._users_tolerance or stage.tolerance)
         self._trouble = self.system.at_nodes(guess[0])
         self._x.zeroEntries()
         try:

@@ -20,13 +20,12 @@ NOISE = 1e-14
 class Progress:
     """The history of one solve, and what it suggests for the next. The same on all ranks."""
 
-    def __init__(self, tolerance: float, linear: bool) -> None:
-        self.tolerance, self._linear = tolerance, linear
-        self._first = 1e-2
-        self.begin()
+    def __init__(self, linear: bool) -> None:
+        self._linear, self._first = linear, 1e-2
 
-    def begin(self) -> None:
+    def begin(self, tolerance: float) -> None:
         """Start on a new stage."""
+        self.tolerance = tolerance
         self._size, self._defect = math.inf, math.inf
         self._error = self._first
         self._stalls = 0

@@ -52,14 +52,15 @@ def sites_for(model: Model, mesh: Any, initial: Any = None) -> Sites:
 class MeshSpace:
     """The `Space` of a finite-element solve. Collective throughout."""
 
-    def __init__(self, model: Model, sites: Sites, tolerance: float) -> None:
+    def __init__(self, model: Model, sites: Sites) -> None:
         self.sites, self.volumes = sites, sites.volumes
         with together(sites.comm):
             self.physics = Physics(model, sites.places)
         self.balance = Balance(sites, self.physics)
-        self.newton = Newton(self.balance, tolerance)
+        self.newton = Newton(self.balance)
         self.bounded = self.physics.law._positive and sites.obtuse is None
-        self._warned: set[str] = set()
+        self.warnings: dict[str, str] = {}
+        """What it has warned of, once for each kind."""
         self._most_arrivals = 0.0
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
@@ -86,7 +87,7 @@ class MeshSpace:
         when = f" at t = {terms.known['t']:.6g}" if terms.known["t"] else ""
         if unsound:
             raise SolverError(self._ill_posed(density, filled(scores[0], len(density)), when))
-        if steep > UNRESOLVED and "steep" not in self._warned:
+        if steep > UNRESOLVED and "steep" not in self.warnings:
             cure = "the solution may be blowing up. Refine the mesh, or add model.volume_filling"
             self._warn(
                 "steep",
@@ -94,9 +95,9 @@ class MeshSpace:
                 f"{self.sites.places.worst(scores[1])}{when}, where the density is up to "
                 f"{top:.4g}; {'refine the mesh' if physics.crowding.filling.variables else cure}",
             )
-        if physics.uses("model.source", "rho") and "removal" not in self._warned:
+        if physics.uses("model.source", "rho") and "removal" not in self.warnings:
             self._check_source(value_of(terms.arrivals), when)
-        if astray > 1e-9 * top and "astray" not in self._warned:
+        if astray > 1e-9 * top and "astray" not in self.warnings:
             self._warn(
                 "astray",
                 f"the density leaves its bounds by {astray:.3g} near "
@@ -109,7 +110,7 @@ class MeshSpace:
         self.newton.close()
 
     def _warn(self, kind: str, message: str) -> None:
-        self._warned.add(kind)
+        self.warnings[kind] = message
         warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _check_source(self, arrivals: Array, when: str) -> None:

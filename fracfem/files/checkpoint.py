@@ -9,50 +9,39 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from fracfem.errors import InputError
+from fracfem.files import stored_march
 from fracfem.files.fingerprint import differences
 from fracfem.files.results import Results
-from fracfem.memory.modes import LUMP
 from fracfem.model.dual import Array
 from fracfem.parallel import on_root, together
-from fracfem.solve.adaptive import Adaptive
-from fracfem.solve.allowance import Course
 from fracfem.solve.state import State
-from fracfem.solve.step import Moment
 from fracfem.solve.transient import Run
 from fracfem.version import __version__
 
 NAME = "checkpoint.npz"
-FORMAT = 1
+FORMAT = 2
 
 
 def save(run: Run, results: Results, physics: dict[str, str]) -> None:
     """Replace the checkpoint, all at once or not at all. Collective."""
-    comm, stepper, memory = run.sites.comm, run.stepper, run.stepper.memory
-    memory.settle()
+    comm = run.sites.comm
     header = {
         "format": FORMAT,
         "version": __version__,
         "physics": physics,
-        "t": stepper.now.t,
-        "step": stepper.now.step,
-        "counts": [stepper.steps, stepper.rejected, run.space.newton.iterations, memory.most],
+        **stored_march.numbers(run.march),
+        "iterations": run.space.newton.iterations,
         "seconds": run.seconds,
-        "ledger": stepper.ledger.tolist(),
-        "seniority": stepper.seniority,
-        "span": memory.span,
-        "anchor": memory.anchor,
-        "horizon": memory.horizon,
-        "course": asdict(stepper.planner.course) if isinstance(stepper.planner, Adaptive) else None,
+        "warnings": run.space.warnings,
         "frames": [state.t for state in results.record.frames],
-        "pending": list(run.census.pending),
+        "pending": list(run.march.trajectory.census.pending),
     }
     rows = (results.order.gather(values) for _, values in _members(run, results))
     with together(comm):
@@ -70,14 +59,8 @@ def save(run: Run, results: Results, physics: dict[str, str]) -> None:
 
 
 def _members(run: Run, results: Results) -> Iterator[tuple[str, Any]]:
-    now, memory = run.stepper.now, run.stepper.memory
-    groups: dict[str, Any] = {
-        "unknowns": now.unknowns,
-        "change": now.change,
-        "modes": [memory.state[row] for row in memory.rows],
-        "memory": [memory.escape, memory.rate, 0.0 if memory.finite else memory.mode(LUMP)[1]],
-    }
-    groups |= {f"pending{i}": each for i, each in enumerate(run.census.pending.values())}
+    groups, pending = stored_march.groups(run.march), run.march.trajectory.census.pending
+    groups |= {f"pending{i}": each for i, each in enumerate(pending.values())}
     for i, state in enumerate(results.record.frames):
         groups[f"frame{i}"] = state._unknowns
         groups |= {f"frame{i}-age{j}": each for j, each in enumerate(state._ages.values())}
@@ -109,33 +92,27 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
 
         header = on_root(comm, lambda: fetch("header.json"))
         _check(header, physics, run, path)
-        _restore_memory(run, header, rows)
-        stepper, fields = run.stepper, run.space.physics.fields
+        stored_march.restore(run.march, header, rows)
+        census, fields = run.march.trajectory.census, run.space.physics.fields
 
         def block(group: str, count: int) -> Array:
             return np.array(list(rows(group, count)))
 
-        stepper.now = Moment(
-            header["t"], block("unknowns", fields), block("change", fields), header["step"]
-        )
-        stepper.steps, stepper.rejected, run.space.newton.iterations, stepper.memory.most = header[
-            "counts"
-        ]
-        stepper.ledger, stepper.seniority = np.array(header["ledger"]), header["seniority"]
-        if isinstance(stepper.planner, Adaptive):
-            stepper.planner.course = Course(**header["course"])
-        run.seconds = header["seconds"]
+        old = header["format"] == 1
+        run.space.newton.iterations = header["counts"][2] if old else header["iterations"]
+        run.space.warnings |= {} if old else header["warnings"]
+        run.seconds, run.resumed = header["seconds"], True
         pending = {
             (t, age): block(f"pending{i}", 2) for i, (t, age) in enumerate(header["pending"])
         }
-        run.census.pending = {
+        census.pending = {
             key: each for key, each in pending.items() if key[0] in run.schedule.times
         }
         for i, t in enumerate(header["frames"]):
-            ages = {age: block(f"frame{i}-age{j}", 2) for j, age in enumerate(run.census.asked)}
+            ages = {age: block(f"frame{i}-age{j}", 2) for j, age in enumerate(run.ages)}
             results.record.frames.append(State(run.sites, t, block(f"frame{i}", fields), ages))
         results.record.series = on_root(comm, lambda: fetch("series.npy")).tolist()
-    for t, age in run.census.missed(header["t"]):
+    for t, age in census.missed(header["t"]):
         raise InputError(
             f"the age {age:g} at t = {t:g} must be counted at t = {max(t - age, 0):g}, which the "
             f"checkpoint at t = {header['t']:g} has passed; choose later output times, or start "
@@ -143,38 +120,22 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
         )
 
 
-def _restore_memory(
-    run: Run, header: dict[str, Any], rows: Callable[[str, int], Iterator[Array]]
-) -> None:
-    memory = run.stepper.memory
-    escape, rate, lump = rows("memory", 3)
-    if header["span"]:
-        memory.span, memory.anchor = None, header["anchor"]
-        first, stop = header["span"]
-        memory.slide(first, stop, header["horizon"])
-        memory.weights[LUMP] = (
-            lump
-            if np.ndim(memory.mode(LUMP)[1])
-            else memory.comm.allreduce(lump.max(initial=0.0), max)
-        )
-    for row, values in zip(memory.rows, rows("modes", len(memory.rows)), strict=True):
-        memory.state[row] = values
-    memory.escape, memory.rate = escape, rate
-
-
 def _check(header: dict[str, Any], physics: dict[str, str], run: Run, path: Any) -> None:
     if header["format"] > FORMAT:
         raise InputError(
             f"{path} was written by fracfem {header['version']}, which is newer; upgrade fracfem"
         )
-    if changed := differences(header["physics"], physics):
+    stored = header["physics"]
+    if run.schedule.steps is None:  # any scheme can go on from where another has left off
+        stored = stored | {"time.scheme": physics["time.scheme"]}
+    if changed := differences(stored, physics):
         raise InputError(
             f"cannot resume, since the case has changed: {'; '.join(changed[:4])}. Undo that, or "
             "start anew in another folder"
         )
-    if run.schedule.end < header["t"]:
+    if run.schedule.end < (t := max([header["t"], *header["frames"]])):
         raise InputError(
-            f"time.end = {run.schedule.end:g} is before the checkpoint at t = {header['t']:g}; "
+            f"time.end = {run.schedule.end:g} is before the checkpoint at t = {t:g}; "
             "raise it, or start anew in another folder"
         )
 

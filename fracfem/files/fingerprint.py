@@ -65,7 +65,7 @@ def fingerprint(case: Case, sites: Sites, order: Order) -> dict[str, str]:
     schedule = schedule_of(case)
     return found | {
         "initial.age": case.age,
-        "time.scheme": schedule.scheme,
+        "time.scheme": schedule.scheme or "not set",
         "time.rtol": repr(schedule.rtol) if schedule.steps is None else "none, with fixed steps",
         "output.averages": str(list(case.averages)),
         "output.ages": str(list(moments("output.ages", case.ages))),

@@ -18,7 +18,7 @@ from fracfem.files.fields import FieldWriter
 from fracfem.files.folder import Folder
 from fracfem.model.dual import Array
 from fracfem.model.places import AXES
-from fracfem.parallel import together, total
+from fracfem.parallel import on_root, together, total
 from fracfem.solve.case import Case
 from fracfem.solve.schedule import moments
 from fracfem.solve.state import State
@@ -107,6 +107,15 @@ class Results:
         if output:
             self.record.frames.append(state)
             self._write_frame(state)
+
+    def withdraw(self, after: float) -> None:
+        """Take back the rows of the series after this time."""
+        self.record.series = [row for row in self.record.series if row[0] <= after]
+        if self._flushed > len(self.record.series):
+            on_root(self._comm, lambda: self.folder.write_text("series.csv", ""))
+            self._append("series.csv", [self.headers["series.csv"]])
+            self._flushed = 0
+            self.flush()
 
     @property
     def due(self) -> bool:

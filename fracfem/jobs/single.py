@@ -81,7 +81,7 @@ class Job:
         if saved and isinstance(solver, Run):
             checkpoint.restore(solver, self.results, self._physics)
             self._check_outputs(solver)
-            report.note(f"going on from t = {solver.stepper.now.t:.6g}")
+            report.note(f"going on from t = {solver.march.covered:.6g}")
         elif resume:
             on_root(comm, lambda: _check_restart(folder, text))
         keep = [checkpoint.NAME] if saved else []
@@ -90,7 +90,7 @@ class Job:
             on_root(comm, lambda: folder.write_text("case.toml", text))
 
     def _check_outputs(self, run: Run) -> None:
-        t, written = run.stepper.now.t, {state.t for state in self.results.record.frames}
+        t, written = run.march.covered, {state.t for state in self.results.record.frames}
         missed = [each for each in run.schedule.times if each < t and each not in written]
         if missed and self._case.times is not None:
             raise InputError(
@@ -98,22 +98,29 @@ class Job:
                 "remove it, or start anew in another folder"
             )
         if t in run.schedule.times and t not in written:
-            self.results.record.frames.append(run.state())
+            self.results.record.frames.append(run.state(run.march.trajectory.reached()))
 
     def _march(
         self, run: Run, signals: list[int], interval: float, report: Report, label: str
     ) -> None:
         results, outputs, saved = self.results, set(run.schedule.times), perf_counter()
-        for state in run.states(every_step=True):
-            results.add(state, state.t in outputs)
-            report.progress(label, run.share, f"t = {state.t:.4g}, step {run.stepper.steps}")
-            if run.stepper.steps == SLOW and run.schedule.scheme == "l1" and not run.schedule.steps:
-                report.note("l1 needs many steps here; time.rtol = 1e-4 (sdirk4) is likely faster")
+        march, slow = run.march, run.schedule.scheme == "l1" and not run.schedule.steps
+        for stride in run.strides():
+            if stride.withdraws:
+                results.withdraw(march.covered)
+                report.note("the error in time is too large; starting again with shorter steps")
+            for reached in stride.reached:
+                results.add(run.state(reached), reached.t in outputs)
+            report.progress(label, run.share, f"t = {march.t:.4g}, step {march.steps}")
+            if slow and march.steps >= SLOW:
+                slow = False
+                report.note("l1 needs many steps here; without time.scheme it is likely faster")
             wishes = [results.due, perf_counter() - saved > interval, max(signals, default=0)]
             flush, save, number = largest(self._comm, wishes)
-            if number and state.t < run.schedule.end:
+            if number and march.t < run.schedule.end:
                 raise Interrupted(
-                    f"stopped at t = {state.t:.6g}; go on from there with --resume", int(number)
+                    f"stopped at t = {march.covered:.6g}; go on from there with --resume",
+                    int(number),
                 )
             if flush:
                 results.flush()
@@ -122,8 +129,8 @@ class Job:
                 saved = perf_counter()
 
     def _save(self, run: Run) -> None:
-        record = self.results.record
-        if run.stepper.now.t > 0 and record.series and record.series[-1][0] == run.stepper.now.t:
+        series, march = self.results.record.series, run.march
+        if march.resumable and series and series[-1][0] == march.covered > 0:
             checkpoint.save(run, self.results, self._physics)
 
     def _finish(self, status: str) -> None:
@@ -159,16 +166,18 @@ class Job:
 
     def _figures(self) -> dict[str, Any]:
         solver = self.solver
-        stepper = solver.stepper if isinstance(solver, Run) else None
+        march = solver.march if isinstance(solver, Run) else None
         return {
-            "scheme": stepper.schedule.scheme if stepper else "stationary",
-            "steps": stepper.steps if stepper else 0,
-            "rejected_steps": stepper.rejected if stepper else 0,
+            "scheme": march.scheme if march else "stationary",
+            "steps": march.steps if march else 0,
+            "rejected_steps": march.rejected if march else 0,
             "newton_iterations": solver.space.newton.iterations,
             "unknowns": solver.sites.nodes.index_map.size_global * solver.space.physics.fields,
-            "modes": stepper.memory.most if stepper else 0,
+            "modes": march.trajectory.memory.most if march else 0,
             "ranks": self._comm.size,
             "mass_error": float(solver.mass_error),
+            "time_error": solver.time_error,
+            "warnings": solver.warnings,
             "solve_seconds": solver.seconds,
         }
 

@@ -71,6 +71,8 @@ def walk_file(
             "status": "done",
             "scheme": "particles",
             **counts,
+            "time_error": None,
+            "warnings": [],
             **walk._figures,
             "unknowns": len(walk.x),
         }

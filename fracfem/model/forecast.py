@@ -31,11 +31,14 @@ class Forecast:
                 self._comm, lambda: self._post(np.concatenate(parts or [], axis=1), empty, end)
             )
 
-    def reach(self, start: float, stop: float) -> tuple[float, bool]:
-        """How far towards `stop` all is smooth, and whether something jumps right after that."""
+    def reach(self, start: float, stop: float, tolerance: float = 1.0) -> tuple[float, bool]:
+        """How far towards `stop` all is smooth, and whether something jumps right after that.
+
+        Kinks and small jumps are passed over up to the `tolerance`, a share of the coefficient.
+        """
         if not self._physics.driven:
             return stop, False
-        return on_root(self._comm, lambda: self._lookout.reach(start, stop))
+        return on_root(self._comm, lambda: self._lookout.reach(start, stop, tolerance))
 
     def _post(self, columns: Array, empty: bool, end: float) -> float:
         physics = self._physics

@@ -96,6 +96,10 @@ class Physics:
         """Whether a coefficient depends on any of these variables, if only through the signal."""
         return not self._uses.get(key, set()).isdisjoint(names)
 
+    def following(self, *names: str) -> list[str]:
+        """The keys of the coefficients that depend on any of these variables."""
+        return [key for key in self._uses if self.uses(key, *names)]
+
     def known(self, t: float, rho: Quantity, c: Quantity) -> dict[str, Quantity]:
         """The variables for the coefficients, with the density kept where they are defined."""
         values = value_of(rho)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from fracfem.model.coefficient import Coefficient, leaves, variables_of
 from fracfem.model.dual import Array
@@ -19,9 +20,11 @@ NEGLIGIBLE = 1e-12
 """The share of its largest value below which nothing in a coefficient counts."""
 ROUGH = 0.03
 """The share of its change in a step by which a coefficient may differ from a quartic."""
-NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
+NODES = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
+"""Every third is a node of the quartic."""
 BETWEEN = np.array([0.021, 0.07, 0.27, 0.39, 0.62, 0.76, 0.93, 0.982])
-QUARTIC = np.linalg.inv(np.vander(NODES))
+QUARTIC = np.linalg.inv(chebvander(2 * NODES[::3] - 1, 4))
+CLOSE_FIT = np.linalg.inv(chebvander(2 * NODES - 1, len(NODES) - 1))
 
 type Course = Callable[[Array], Array]
 """For an array of times, a row of values each."""
@@ -37,16 +40,24 @@ class _Watched:
     def quiet(self, times: Any) -> Array:
         return np.abs(self.values(np.atleast_1d(times))).max(axis=1) <= NEGLIGIBLE * self.peak
 
-    def smooth(self, landmarks: Array, start: float, stop: float) -> bool:
+    def smooth(self, landmarks: Array, tolerance: float, start: float, stop: float) -> bool:
+        """Whether a step can follow it, and it has no kink or small jump that matters.
+
+        No estimate of the error sees one that lies before the first stage.
+        """
         inside = landmarks[(landmarks > start) & (landmarks < stop)]
         span = stop - start
         times = np.concatenate([start + span * NODES, start + span * BETWEEN, inside])
         times[len(NODES) - 1] = stop
         values = self.values(times)
-        quartic = np.vander((times - start) / span, len(NODES)) @ QUARTIC @ values[: len(NODES)]
-        change = np.ptp(values, axis=0).max()
-        self.peak = max(self.peak, np.abs(values).max())
-        return bool(np.abs(values - quartic).max() <= ROUGH * change + NEGLIGIBLE * self.peak)
+        basis = chebvander(2 * (times - start) / span - 1, len(NODES) - 1)
+        quartic = basis[:, :5] @ QUARTIC @ values[: len(NODES) : 3]
+        close = basis @ CLOSE_FIT @ values[: len(NODES)]
+        change, size = np.ptp(values, axis=0).max(), np.abs(values).max()
+        self.peak = max(self.peak, size)
+        rounding = 8 * change * math.ulp(stop) / span
+        limits = np.array([ROUGH * change, tolerance * size + rounding]) + NEGLIGIBLE * self.peak
+        return bool((np.abs(values - [quartic, close]).max(axis=(1, 2)) <= limits).all())
 
 
 class Lookout:
@@ -65,7 +76,7 @@ class Lookout:
         for each in self._watched:
             each.peak = np.abs(each.values(self._survey(each))).max()
 
-    def reach(self, start: float, stop: float) -> tuple[float, bool]:
+    def reach(self, start: float, stop: float, tolerance: float) -> tuple[float, bool]:
         """How far towards `stop` all is smooth, and whether something jumps right after that."""
         jumps = False
         # A jump at the very start belongs to the step before.
@@ -73,9 +84,9 @@ class Lookout:
         for each in self._watched:
             if stop - start <= 8 * math.ulp(stop):
                 break
-            landmarks = each.landmarks(start, stop)
-            if not each.smooth(landmarks, start, stop):
-                stop, beyond = _last(partial(each.smooth, landmarks, start), start, stop)
+            smooth = partial(each.smooth, each.landmarks(start, stop), tolerance, start)
+            if not smooth(stop):
+                stop, beyond = _last(smooth, start, stop)
                 before, at, after = each.values(np.array([start, stop, beyond]))
                 gap = np.abs(after - at).max()
                 jumps = gap > 1e-3 * np.abs(at - before).max() + NEGLIGIBLE * each.peak

@@ -20,6 +20,10 @@ class Stage:
     respond: Response
     ahead: int = 0
     """How many more stages follow with the same `tau` and the same memory."""
+    tolerance: float = 1e-11
+    """The error that the solution may have, as a share of the largest density."""
+    faint: bool = False
+    """Whether densities far below the largest must keep their digits, since they will grow."""
 
 
 @dataclass(slots=True)
@@ -43,6 +47,20 @@ class NoConvergence(Exception):
 
 class Singular(NoConvergence):
     """A stage so long that rounding hides what crosses some barrier. More steps do not help."""
+
+
+class OutOfBounds(NoConvergence):
+    """A step that ends too far below zero, or above capacity."""
+
+    def __init__(self, trouble: Array, overfull: bool) -> None:
+        super().__init__(
+            f"the density {'exceeds the capacity' if overfull else 'turns negative'}", trouble
+        )
+        self.overfull = overfull
+
+
+class Unbalanced(NoConvergence):
+    """A step that loses or gains mass which nothing accounts for."""
 
 
 class Space(Protocol):

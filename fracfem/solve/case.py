@@ -13,7 +13,7 @@ from fracfem.model.coefficient import Coefficient
 from fracfem.model.model import Model, PointRelease
 from fracfem.solve.rest import Rest
 from fracfem.solve.schedule import Schedule, plan
-from fracfem.solve.step import Step
+from fracfem.solve.step import Route
 from fracfem.solve.transient import Run
 
 TIME_KEYS = ("end", "rtol", "max_step", "max_steps", "steps", "grading", "scheme")
@@ -68,11 +68,9 @@ def sites_of(case: Case) -> Sites:
     return sites_for(case.model, case.mesh, case.initial)
 
 
-def solver_for(
-    case: Case, sites: Sites | None = None, replay: Sequence[Step] | None = None
-) -> Run | Rest:
+def solver_for(case: Case, sites: Sites | None = None, route: Route | None = None) -> Run | Rest:
     """The solve, checked and ready to start. Collective."""
     sites = sites_of(case) if sites is None else sites
     if case.initial is None:
         return Rest(case.model, sites, case.mass, case.ages)
-    return Run(case.model, sites, case.initial, schedule_of(case), case.age, case.ages, replay)
+    return Run(case.model, sites, case.initial, schedule_of(case), case.age, case.ages, route)

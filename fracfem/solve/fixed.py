@@ -10,9 +10,59 @@ import numpy as np
 
 from fracfem.model.laws.power import Fractional
 from fracfem.model.physics import Physics
+from fracfem.model.stage import NoConvergence, Singular
 from fracfem.parallel import smallest
+from fracfem.solve.failure import failed
+from fracfem.solve.march import March, Stride
+from fracfem.solve.outset import Outset
+from fracfem.solve.precision import Precision
 from fracfem.solve.schedule import Schedule
-from fracfem.solve.step import Step
+from fracfem.solve.step import Route, Step
+from fracfem.solve.trajectory import Trajectory
+
+
+class FixedMarch(March):
+    """Takes graded steps, or those of another run. Collective throughout."""
+
+    def __init__(self, outset: Outset, route: Route | None) -> None:
+        super().__init__(outset)
+        schedule, precision = self.schedule, Precision.fixed(self.schedule.scheme)
+        if route is not None and route.tolerance is not None:
+            precision = Precision.replayed(route.tolerance)
+        self.trajectory = Trajectory(outset, precision, outset.ages)
+        stops, physics = self.trajectory.census.stops, outset.space.physics
+        self._planner = Graded(schedule, physics, stops) if route is None else Replay(route.steps)
+        self.retaken = 0
+        """The steps of sdirk4 that failed, and were taken by l1."""
+
+    @property
+    def rejected(self) -> int:
+        """The steps that were tried, and thrown away."""
+        return self.retaken
+
+    def advance(self) -> Stride:
+        """Take one step."""
+        step = self._planner.propose(self.t)
+        if step.scheme != self.schedule.scheme and isinstance(self._planner, Graded):
+            self._force(step)
+            self.trajectory.taken["l1"] -= 1  # the opening of sdirk4 is part of its first step
+            step = self._planner.propose(self.t)
+        self._force(step)
+        return Stride([self.trajectory.reached()])
+
+    def _force(self, step: Step) -> None:
+        trajectory, space = self.trajectory, self.outset.space
+        try:
+            attempt = trajectory.attempt(step, insist=True)
+        except NoConvergence as fault:
+            if step.scheme == "l1" or isinstance(fault, Singular):
+                advice = "take more time.steps, or give time.rtol instead"
+                raise failed(space.physics, trajectory.now, step.stop, fault, advice) from None
+            self.retaken += 1
+            self._force(step._replace(scheme="l1"))  # which always has a solution within the bounds
+        else:
+            space.inspect(attempt.terms)
+            trajectory.accept(step, attempt)
 
 
 class Graded:
@@ -20,6 +70,7 @@ class Graded:
 
     def __init__(self, schedule: Schedule, physics: Physics, stops: Sequence[float]) -> None:
         assert schedule.steps is not None
+        assert schedule.scheme is not None
         self._end, self._steps, self._scheme = schedule.end, schedule.steps, schedule.scheme
         self._grading = schedule.grading or default_grading(physics, schedule.scheme)
         self._stops = stops

@@ -10,30 +10,33 @@ from fracfem.memory.constant import ConstantStep
 from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array, value_of
 from fracfem.model.stage import NoConvergence, Singular, Solution, Space, Stage
-from fracfem.solve.step import Attempt, Moment
+from fracfem.solve.step import Attempt, Effort, Moment
 
 
 def attempt(
-    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool
+    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, effort: Effort
 ) -> Attempt:
-    """One step to `stop`. If it is not `judged`, nobody will retry it, so it tries harder."""
+    """One step to `stop`."""
     dt = stop - now.t
     modes = ConstantStep(memory, dt)
-    stage = Stage(stop, dt, now.unknowns, modes.response())
-    found = space.solve(stage, guess) if judged else persist(space, stage, guess)
+    stage = Stage(stop, dt, now.unknowns, modes.response(), 0, effort.tolerance, effort.faint)
+    found = persist(space, stage, guess) if effort.insist else space.solve(stage, guess)
     rate, change = value_of(found.terms.rate), found.unknowns - now.unknowns
     inputs = value_of(found.terms.escape) if memory.law._positive else found.unknowns[0]
-    # Half the step squared, times the second derivative.
-    error = (change - now.change * (dt / now.step)) * (dt / (dt + now.step)) if judged else None
     return Attempt(
         found.unknowns,
         found.terms,
         found.exchange,
-        error,
+        error(now, change, dt) if effort.judged else None,
         change[0] / dt,
         rate * dt,
         lambda: modes.commit(inputs, rate),
     )
+
+
+def error(now: Moment, change: Array, dt: float) -> Array:
+    """Half the step squared, times the second derivative."""
+    return (change - now.change * (dt / now.step)) * (dt / (dt + now.step))
 
 
 def persist(space: Space, stage: Stage, guess: Array) -> Solution:

@@ -29,7 +29,8 @@ from fracfem.solve.schedule import moments, positive
 from fracfem.solve.start import extent, plain_terms, reaction_time, with_chemical
 from fracfem.solve.state import State
 
-TOLERANCE = 1e-11
+SETTLED = 1e-9
+"""The change in the last step at which the density counts as resting."""
 FOREVER = 1e40
 """The last step, in units of the slowest time to cross the domain."""
 
@@ -60,9 +61,9 @@ class Rest:
         self, model: Model, sites: Sites, mass: float | None, ages: Iterable[float] = ()
     ) -> None:
         self.sites, self._ages, self._comm = sites, moments("output.ages", ages), sites.comm
-        self.space = MeshSpace(model, sites, TOLERANCE)
+        self.space = MeshSpace(model, sites)
         self._physics = self.space.physics
-        self.seconds = self.mass_error = 0.0
+        self.seconds = self.mass_error = self.time_error = 0.0
         try:
             self._refuse_restless(mass)
             density = self._open_guess() if mass is None else self._uniform(mass)
@@ -95,6 +96,11 @@ class Rest:
     def states(self, every_step: bool = False) -> Iterator[State]:
         """The rest, in the manner of a run in time."""
         yield self.solve()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the solve has warned of."""
+        return list(self.space.warnings.values())
 
     def _respond(self, rate: Quantity) -> tuple[Any, Any]:
         """At rest nothing is held over: ρ = K̂(α + θ)·v."""
@@ -148,7 +154,7 @@ class Rest:
                 continue
             self.space.inspect(found.terms)
             unknowns, highest = found.unknowns, max(highest, top)
-            if tau == last and change < 100 * TOLERANCE:
+            if tau == last and change < SETTLED:
                 return found
             if self.space.bounded:
                 unknowns[0] = unknowns[0].clip(0) * (top > 1e-30 * highest)  # or all have died

@@ -23,7 +23,8 @@ class Schedule:
     """Checked and complete. `plan` makes one from what a user gives."""
 
     times: tuple[float, ...]
-    scheme: str
+    scheme: str | None
+    """None leaves the choice to an adaptive run, step by step."""
     rtol: float
     max_step: float
     max_steps: int
@@ -34,20 +35,6 @@ class Schedule:
     def end(self) -> float:
         """The last output time."""
         return self.times[-1]
-
-    @property
-    def memory_tolerance(self) -> float:
-        """The relative error of the compressed kernel."""
-        if self.steps is None:
-            return 0.1 * self.rtol
-        return 1e-7 if self.scheme == "l1" else 1e-11
-
-    @property
-    def newton_tolerance(self) -> float:
-        """The error of a stage, as a share of the largest density."""
-        if self.steps is None:
-            return 1e-3 * self.rtol if self.scheme == "sdirk4" else 0.1 * self.rtol**2
-        return 1e-11
 
 
 def plan(
@@ -68,14 +55,15 @@ def plan(
         if steps is not None and value is not None:
             raise InputError(f"time.steps fixes the steps and time.{key} adapts them; keep one")
     rtol = 1e-3 if rtol is None else positive("time.rtol", rtol)
-    scheme = scheme or ("l1" if rtol >= 1e-3 else "sdirk4")
-    if scheme not in SCHEMES:
+    scheme = scheme or (None if steps is None else "l1")
+    if scheme is not None and scheme not in SCHEMES:
         raise InputError(f"time.scheme: {unknown('scheme', str(scheme), SCHEMES)}")
-    if not TIGHTEST[scheme] <= rtol <= LOOSEST:
-        other = ', or use scheme = "sdirk4"' if scheme == "l1" and rtol < LOOSEST else ""
+    best = scheme or "sdirk4"
+    if not TIGHTEST[best] <= rtol <= LOOSEST:
+        other = ', or use scheme = "sdirk4"' if best == "l1" and rtol < LOOSEST else ""
         raise InputError(
-            f"time.rtol = {rtol:g} is beyond what {scheme} can deliver; "
-            f"choose it between {TIGHTEST[scheme]:g} and {LOOSEST:g}{other}"
+            f"time.rtol = {rtol:g} is beyond what {best} can deliver; "
+            f"choose it between {TIGHTEST[best]:g} and {LOOSEST:g}{other}"
         )
     return Schedule(
         _outputs(times, end),

@@ -10,7 +10,7 @@ from fracfem.memory.modes import Memory
 from fracfem.memory.staged import StagedStep
 from fracfem.model.dual import Array, value_of
 from fracfem.model.stage import Space, Stage
-from fracfem.solve.step import Attempt, Moment
+from fracfem.solve.step import Attempt, Effort, Moment
 
 GAMMA = 1 / 4
 TABLEAU = np.array(
@@ -29,10 +29,10 @@ LAST = 4
 
 
 def attempt(
-    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, judged: bool
+    space: Space, memory: Memory, now: Moment, stop: float, guess: Array, effort: Effort
 ) -> Attempt:
-    """One step to `stop`, with an estimate of its error if it is `judged`."""
-    dt, start, count = stop - now.t, now.unknowns, LAST + 1 + judged
+    """One step to `stop`."""
+    dt, start, count = stop - now.t, now.unknowns, LAST + 1 + effort.judged
     tau, tableau = GAMMA * dt, TABLEAU[:count, :count] / GAMMA
     times = [stop if node == 1 else now.t + node * dt for node in NODES[:count]]
     modes = StagedStep(memory, tau, tableau, space.physics.uniform_rates(times))
@@ -40,7 +40,8 @@ def attempt(
     gained, decay, trend = 0.0, 0.0, guess - start
     for i, t in enumerate(times):
         base = start + (tableau[i, :i] @ moves.reshape(count, -1)[:i]).reshape(start.shape)
-        stage = Stage(t, tau, base, modes.next_response(), ahead=count - 1 - i)
+        respond, ahead = modes.next_response(), count - 1 - i
+        stage = Stage(t, tau, base, respond, ahead, effort.tolerance, effort.faint)
         found = space.solve(stage, start + NODES[i] * trend)
         rate = value_of(found.terms.rate)
         modes.record(
@@ -55,7 +56,7 @@ def attempt(
         result.unknowns,
         result.terms,
         np.array([gained, result.exchange[1] / GAMMA]),
-        result.unknowns - found.unknowns if judged else None,
+        result.unknowns - found.unknowns if effort.judged else None,
         moves[LAST, 0] / tau,
         decay,
         lambda: modes.commit(LAST),

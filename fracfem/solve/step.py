@@ -1,8 +1,8 @@
-"""What passes between the stepper, a scheme, and whatever chooses the steps."""
+"""What passes between a trajectory, a scheme, and whatever chooses the steps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +18,35 @@ class Step(NamedTuple):
     label: float
     """The time reached. Where something jumps at an output time, `stop` is a hair earlier."""
     scheme: str
+
+
+class Route(NamedTuple):
+    """The steps of a run, for another to take."""
+
+    steps: Sequence[Step]
+    tolerance: float | None = None
+    """The accuracy for which they were chosen. Without it they count as fixed steps."""
+
+
+class Effort(NamedTuple):
+    """How a scheme is to go about a step."""
+
+    tolerance: float
+    """The error of a stage, as a share of the largest density."""
+    judged: bool
+    """Whether to estimate the step's error."""
+    insist: bool
+    """Whether nobody will retry the step, so that it is worth trying harder."""
+    faint: bool
+    """Whether faint densities must keep their digits."""
+
+
+class Reached(NamedTuple):
+    """The solution after a step."""
+
+    t: float
+    unknowns: Array
+    ages: dict[float, Array]
 
 
 @dataclass(slots=True)
@@ -47,3 +76,5 @@ class Attempt:
     decay: Array | float
     """∫ (α + θ) dt over the step."""
     commit: Callable[[], None]
+    ledger: Array | None = None
+    """The trajectory's balance of mass after the step."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from functools import cached_property
 from time import perf_counter
@@ -13,14 +13,18 @@ from fracfem.fem.sites import Sites
 from fracfem.fem.space import MeshSpace, sites_for
 from fracfem.model.coefficient import Coefficient
 from fracfem.model.model import Model, PointRelease
-from fracfem.solve.census import Census
+from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.fixed import FixedMarch
+from fracfem.solve.march import March, Stride
+from fracfem.solve.outset import Outset
 from fracfem.solve.schedule import Schedule, moments, plan
 from fracfem.solve.start import initial_unknowns
 from fracfem.solve.state import State
-from fracfem.solve.step import Step
-from fracfem.solve.stepper import Stepper
+from fracfem.solve.step import Reached, Route
 
 LONG = 300
+HELD = 2e7
+"""How many values of doubtful steps may be held back."""
 
 
 def evolve(
@@ -49,14 +53,16 @@ def evolve(
         times: The output times, which are hit exactly. By default a handful up to `end`.
         end: The last output time. By default the last of `times`.
         rtol: The time error at each output is at most 10·rtol of the largest density (1e-3).
+            Where that cannot be kept, an `AccuracyWarning` says how large the error is.
         max_step: A limit for adaptive steps.
         max_steps: How many adaptive steps may be tried (200,000).
         steps: Take this many fixed steps instead, ending at end·(n/steps)^grading.
         grading: By default chosen from μ.
-        scheme: "l1" or "sdirk4". By default "l1" for fixed steps and for rtol ≥ 1e-3.
+        scheme: "l1" or "sdirk4". By default fixed steps take "l1", and adaptive ones the faster.
         age: "zero", or "equilibrium" for particles that have long been at rest.
         ages: The ages for `State.ages`.
-        every_step: Yield the start and every step too, not only the output times.
+        every_step: Yield the start and every step too, not only the output times. The promise
+            of `rtol` holds at the output times alone.
 
     Raises:
         InputError: The problem cannot be solved as posed.
@@ -76,6 +82,12 @@ def evolve(
     return run.states(every_step)
 
 
+def march_from(outset: Outset, route: Route | None = None) -> March:
+    """Adaptive steps, unless they are laid down. Collective."""
+    adaptive = route is None and outset.schedule.steps is None
+    return AdaptiveMarch(outset) if adaptive else FixedMarch(outset, route)
+
+
 class Run:
     """One solve in time. Collective throughout."""
 
@@ -87,46 +99,63 @@ class Run:
         schedule: Schedule,
         age: str = "zero",
         ages: Iterable[float] = (),
-        replay: Sequence[Step] | None = None,
+        route: Route | None = None,
     ) -> None:
-        self.sites, self.schedule = sites, schedule
-        self.census = Census(schedule.times, moments("output.ages", ages), sites.size)
-        # Steps are replayed in order to take differences, which Newton's error would blur.
-        tolerance = (
-            schedule.newton_tolerance if replay is None else min(schedule.newton_tolerance, 1e-11)
-        )
-        self.space = MeshSpace(model, sites, tolerance)
+        self.sites, self.schedule, self.ages = sites, schedule, moments("output.ages", ages)
+        self.space = MeshSpace(model, sites)
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
-            self.stepper = Stepper(self.space, unknowns, schedule, self.census.stops, age, replay)
+            self.march = march_from(Outset(self.space, unknowns, schedule, age, self.ages), route)
         except Exception:
             self.space.close()
             raise
-        self.census.count(0.0, self.stepper.memory, unknowns[0], 0.0, old=age != "zero")
+        self.resumed = False
         self.seconds = 0.0
         """The time spent in steps."""
 
-    def states(self, every_step: bool = False) -> Iterator[State]:
-        """Run to the end, and free the solver."""
-        stepper, outputs = self.stepper, set(self.schedule.times)
+    def strides(self) -> Generator[Stride]:
+        """Run to the end, and free the solver. The first stride of a new run is its start."""
         with closing(self.space):
-            if stepper.now.t == 0 and (every_step or 0 in outputs):
-                yield self.state()
-            while stepper.now.t < self.schedule.end:
+            if not self.resumed:
+                yield Stride([self.march.trajectory.reached()])
+            while self.march.t < self.schedule.end:
                 started = perf_counter()
-                attempt = stepper.advance()
-                self.census.decay(attempt.decay)
-                self.census.count(
-                    stepper.now.t, stepper.memory, attempt.unknowns[0], attempt.growth
-                )
+                stride = self.march.advance()
                 self.seconds += perf_counter() - started
-                if every_step or stepper.now.t in outputs:
-                    yield self.state()
+                yield stride
+
+    def states(self, every_step: bool = False) -> Iterator[State]:
+        """The states at the output times, or after every step. Time never runs backwards."""
+        outputs, held, last = set(self.schedule.times), list[Reached](), -math.inf
+        with closing(self.strides()) as strides:
+            for stride in strides:
+                if stride.withdraws:
+                    held.clear()
+                held += [r for r in stride.reached if r.t > last and (every_step or r.t in outputs)]
+                if stride.doubtful and len(held) * self.sites.nodes.index_map.size_global < HELD:
+                    continue
+                while held:
+                    last = held[0].t
+                    yield self.state(held.pop(0))
+
+    def state(self, reached: Reached) -> State:
+        """A step's solution, as users see it."""
+        return State(self.sites, *reached)
 
     @property
     def mass_error(self) -> float:
         """The worst gap in the balance of mass, as a share of the start and all exchange."""
-        return float(self.stepper.ledger[2])
+        return float(self.march.trajectory.ledger[2])
+
+    @property
+    def time_error(self) -> float | None:
+        """The largest estimate at an output, as a share of the density. None for fixed steps."""
+        return self.march.time_error
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the run has warned of."""
+        return [*self.space.warnings.values(), *self.march.warnings]
 
     @property
     def long(self) -> bool:
@@ -136,16 +165,11 @@ class Run:
     @property
     def share(self) -> float:
         """How far the run has come, from 0 to 1."""
-        t, end = self.stepper.now.t, self.schedule.end
+        t, end = self.march.t, self.schedule.end
         if self.schedule.steps is not None:
-            return 1.0 if t == end else min(self.stepper.steps / self.schedule.steps, 0.99)
+            return 1.0 if t == end else min(self.march.steps / self.schedule.steps, 0.99)
         return math.log1p(t / self._early) / math.log1p(end / self._early) if self.long else t / end
 
     @cached_property
     def _early(self) -> float:
-        return min(self.stepper.fastest, *(t for t in self.schedule.times if t))
-
-    def state(self) -> State:
-        """Where the run stands."""
-        now = self.stepper.now
-        return State(self.sites, now.t, now.unknowns, self.census.collect(now.t))
+        return min(self.march.outset.fastest, *(t for t in self.schedule.times if t))

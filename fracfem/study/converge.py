@@ -17,9 +17,10 @@ from fracfem.model.coefficient import Coefficient, Rule, check
 from fracfem.model.laws.power import Fractional
 from fracfem.parallel import largest
 from fracfem.solve.case import Case, schedule_of, solver_for
+from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.schedule import count
 from fracfem.solve.state import State
-from fracfem.solve.step import Step
+from fracfem.solve.step import Route, Step
 from fracfem.solve.transient import Run
 from fracfem.study import norms
 
@@ -56,15 +57,15 @@ class _Level:
     """Steps to replay, if the case's own are adaptive."""
 
     def solve(self) -> tuple[State, int]:
-        solver = solver_for(self.case, replay=self.steps)
-        return list(solver.states())[-1], solver.stepper.steps if isinstance(solver, Run) else 0
+        solver = solver_for(self.case, route=None if self.steps is None else Route(self.steps))
+        return list(solver.states())[-1], solver.march.steps if isinstance(solver, Run) else 0
 
     def finer(self, within: str) -> _Level:
         if within == "space":
             return replace(self, case=replace(self.case, mesh=refined(as_domain(self.case.mesh))))
         if self.steps is None:
             return replace(self, case=replace(self.case, steps=2 * (self.case.steps or 0)))
-        return replace(self, steps=_halved(self.steps, schedule_of(self.case).scheme))
+        return replace(self, steps=_halved(self.steps, self.case.scheme or "l1"))
 
 
 def converge(
@@ -149,40 +150,49 @@ def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
     if case.initial is None:
         return _Level(case, None), (math.nan, math.nan)
     schedule = schedule_of(case)
-    case = replace(case, times=[schedule.end], ages=())
+    # An order belongs to one scheme.
+    scheme = schedule.scheme or "sdirk4"
+    case = replace(case, times=[schedule.end], ages=(), scheme=scheme)
     run = solver_for(case)
     assert isinstance(run, Run)
     physics, orders = run.space.physics, (1.0, 2.0)
     plain = physics.linear and not physics.driven and not run.space.balance.open
-    if schedule.scheme != "l1":
+    if scheme != "l1":
         orders = (4.0 if plain else 2.5, 4.0)
     elif plain and isinstance(physics.law, Fractional) and physics.tempering.constant == 0:
         mu = np.ravel(physics.law.mu)
         high, low = largest(run.sites.comm, [mu.max(initial=0.0), -mu.min(initial=1.0)])
         orders = (float(2 - high), float(2 + low))
-    if schedule.steps is not None:
+    if not isinstance(run.march, AdaptiveMarch):
         run.space.close()
         return _Level(case, None), orders
-    steps = run.stepper.history = []
     list(run.states())
-    fixed = replace(
-        case, steps=len(steps), scheme=schedule.scheme, rtol=None, max_step=None, max_steps=None
-    )
+    steps = _opened(run.march.route.steps, scheme)
+    fixed = replace(case, steps=len(steps), rtol=None, max_step=None, max_steps=None)
     return _Level(fixed, steps), orders
 
 
-def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
-    found, t = [], 0.0
+def _opened(steps: Sequence[Step], scheme: str) -> list[Step]:
+    """The steps of an adaptive run, with the L1 steps that open sdirk4 too short to matter."""
+    found, t, opening = [], 0.0, False
     for step in steps:
-        # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
-        shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
-        cuts = (
-            [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
-        )
-        parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
-        found += [parts[0]._replace(scheme=step.scheme), *parts[1:]]
+        begins, opening = step.scheme != scheme and not opening, step.scheme != scheme
+        found += _cut(t, step, scheme) if begins else [step._replace(scheme=scheme)]
         t = step.label
     return found
+
+
+def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
+    starts = [0.0, *(step.label for step in steps)]
+    return [part for t, step in zip(starts, steps, strict=False) for part in _cut(t, step, scheme)]
+
+
+def _cut(t: float, step: Step, scheme: str) -> list[Step]:
+    # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
+    shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
+    cuts = [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
+    parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
+    return [parts[0]._replace(scheme=step.scheme), *parts[1:]]
 
 
 def _remarks(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -16,8 +17,9 @@ from fracfem.model.model import PointRelease, coefficients
 from fracfem.model.physics import Physics
 from fracfem.parallel import anywhere, together
 from fracfem.solve.case import Case, schedule_of, sites_of, solver_for
+from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.start import initial_unknowns
-from fracfem.solve.step import Step
+from fracfem.solve.step import Route
 from fracfem.solve.transient import Run
 from fracfem.study.data import Data, Observer
 
@@ -41,7 +43,7 @@ class Forward:
             data, self._sites, case.initial is not None, bool(case.model.chemical)
         )
         self.data, self.solves = self.observer.data, 0
-        self._steps: list[Step] | None = None
+        self._route: Route | None = None
         self._t = self.data.columns.get("t", np.full(len(self.data.rows), np.inf))
         self._times, self._dense = np.unique(self._t), False
         if not self._times.max(initial=0.0):
@@ -87,20 +89,21 @@ class Forward:
             raise Unfollowable(
                 "a varied parameter changes the mesh or a region, which a fit cannot follow"
             )
-        solver = solver_for(
-            case, None if _has_functions(case) else sites, None if adapt else self._steps
-        )
-        steps: list[Step] = []
-        if isinstance(solver, Run) and self.rtol:
-            solver.stepper.history = steps
+        shared = None if _has_functions(case) else sites
+        if adapt and self.rtol:
+            # Differences are taken between replays alone, since those solve their stages exactly.
+            scout = solver_for(case, shared)
+            deque(scout.states(), 0)
+            assert isinstance(scout, Run)
+            assert isinstance(scout.march, AdaptiveMarch)
+            self._route = scout.march.route
+        solver = solver_for(case, shared, self._route)
         found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
         for state in solver.states(every_step=self._dense):
             seen, rows = self.observer(state), self._t == state.t
             found[:, rows] = seen[:, rows]
             if self._dense and state.t >= self._times[self._times > 0][0]:
                 knots[np.log(state.t)] = seen
-        if adapt and steps:
-            self._steps = steps
         if self._dense:
             from scipy.interpolate import CubicSpline
 

@@ -22,9 +22,9 @@ class MeanField:
 
     bounded = False
 
-    def __init__(self, lattice: Lattice, physics: Physics, tolerance: float) -> None:
+    def __init__(self, lattice: Lattice, physics: Physics) -> None:
         self.physics, self.volumes = physics, np.full(lattice.size, lattice.volume)
-        self._lattice, self._tolerance, self._bias = lattice, tolerance, Bias(lattice, physics)
+        self._lattice, self._bias = lattice, Bias(lattice, physics)
         self.iterations = 0
         self._factors: Any = None
         sites, identity = np.arange(lattice.size), sparse.eye_array(lattice.size, format="csr")
@@ -48,7 +48,7 @@ class MeanField:
             with np.errstate(all="ignore"):
                 terms = physics.terms(stage.t, density, None, stage.respond)
             size = np.abs(update).max() / np.abs(density).max()
-            if iteration and (size <= self._tolerance or physics.linear):
+            if iteration and (size <= stage.tolerance or physics.linear):
                 return Solution(density[None], terms, np.zeros(2))
             if not np.isfinite(size):
                 break

@@ -13,8 +13,9 @@ from fracfem.fem.raw import host_memory
 from fracfem.model.dual import Array
 from fracfem.parallel import together, total
 from fracfem.solve.case import Case, schedule_of
+from fracfem.solve.outset import Outset
 from fracfem.solve.schedule import Schedule, count
-from fracfem.solve.stepper import Stepper
+from fracfem.solve.transient import march_from
 from fracfem.walk.ensemble import count_particles
 from fracfem.walk.outcome import Walk
 from fracfem.walk.setup import on_lattice
@@ -71,17 +72,19 @@ def _mean_field(
 ) -> None:
     from fracfem.walk.mean_field import MeanField
 
-    space = MeanField(walk._lattice, walk._physics, schedule.newton_tolerance)
-    stepper = Stepper(space, density[None], schedule, [t for t in schedule.times if t])
-    for row, t in enumerate((0.0, *schedule.times)):
-        while stepper.now.t < t:
-            stepper.advance()
-            progress(stepper.now.t / schedule.end)
-        walk._replicas[0, row] = stepper.now.unknowns[0]
+    space = MeanField(walk._lattice, walk._physics)
+    march, found = march_from(Outset(space, density[None], schedule)), {0.0: density}
+    outputs = set(schedule.times)
+    while march.t < schedule.end:
+        found |= {each.t: each.unknowns[0] for each in march.advance().reached if each.t in outputs}
+        progress(march.t / schedule.end)
+    walk._replicas[0] = [found[t] for t in (0.0, *schedule.times)]
     walk._figures = {
-        "scheme": schedule.scheme,
-        "steps": stepper.steps,
-        "rejected_steps": stepper.rejected,
+        "scheme": march.scheme,
+        "steps": march.steps,
+        "rejected_steps": march.rejected,
         "newton_iterations": space.iterations,
-        "modes": stepper.memory.most,
+        "modes": march.trajectory.memory.most,
+        "time_error": march.time_error,
+        "warnings": march.warnings,
     }

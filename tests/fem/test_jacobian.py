@@ -26,7 +26,7 @@ def test_the_jacobian_is_the_derivative_of_the_residual(mu):
         regions={"gel": "x < 0.5"},
     )
     sites, rng = sites_for(model, square(4)), np.random.default_rng(0)
-    system = MeshSpace(model, sites, 1e-10).newton.system
+    system = MeshSpace(model, sites).newton.system
     start = rng.uniform(0.2, 0.5, (2, sites.nodes.size))[:, sites.node]
     system.begin(
         Stage(

@@ -128,7 +128,7 @@ def test_units_do_not_matter(length, amount, time, rtol):
 def test_the_memory_does_not_grow_with_the_horizon(law, end):
     states, run = solved(Case(Model(law), line(10), COSINE, [end], rtol=1e-5))
     assert states[-1].t == end
-    assert 0 < run.stepper.memory.most <= 80
+    assert 0 < run.march.trajectory.memory.most <= 80
 
 
 def test_wells_exchange_mass_over_a_barrier_or_the_run_says_that_they_cannot():

@@ -1,0 +1,1 @@
+"""Adaptive steps, and the promise on the error in time."""

@@ -1,0 +1,133 @@
+"""An adaptive run. If its error is too large at an output, it starts again with shorter steps."""
+
+from __future__ import annotations
+
+import bisect
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.errors import AccuracyWarning
+from fracfem.parallel import largest
+from fracfem.solve.control.pair import Pair
+from fracfem.solve.control.promise import Promise, estimate
+from fracfem.solve.control.strides import FAINTEST
+from fracfem.solve.march import March, Stride
+from fracfem.solve.outset import Outset
+from fracfem.solve.step import Route
+
+_DECAYED = "The density has decayed further than l1 follows it; remove time.scheme"
+
+
+class Gap(NamedTuple):
+    """How far pilot and follower are apart."""
+
+    present: float
+    """As a share of the largest density."""
+    overall: float
+    """As a share of what the density has been, if that is more."""
+    decayed: bool
+    """Whether the density has fallen further than the strides follow it."""
+
+
+class AdaptiveMarch(March):
+    """Keeps the promise on the error in time, or warns. Collective throughout."""
+
+    def __init__(self, outset: Outset) -> None:
+        super().__init__(outset)
+        self._physics = physics = outset.space.physics
+        self._outputs = frozenset(self.schedule.times)
+        self.promise = Promise(self.schedule, lasting=physics.driven or physics.amplifying)
+        self.begin()
+
+    def begin(self) -> None:
+        """Stand at t = 0, with the tolerance that the promise asks for."""
+        self.pair = Pair(self.outset, self.promise.standing.tightening)
+        self.trajectory = self.pair.follower
+
+    @property
+    def route(self) -> Route:
+        """The follower's steps."""
+        return Route(self.pair.steps, self.pair.tolerance)
+
+    @property
+    def rejected(self) -> int:
+        """The steps that were thrown away, with those of earlier passes."""
+        return self.promise.standing.wasted + self.pair.rejected
+
+    @property
+    def covered(self) -> float:
+        """A new pass hands out nothing until it has passed the last output."""
+        return max(self.t, self.promise.standing.delivered)
+
+    @property
+    def time_error(self) -> float:
+        """The largest estimate at an output so far."""
+        return self.promise.standing.time_error
+
+    @property
+    def warnings(self) -> list[str]:
+        """What it has warned of."""
+        return self.promise.standing.warnings
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the follower has caught up with the pilot."""
+        return self.pair.pilot.now.t == self.t
+
+    def advance(self) -> Stride:
+        """Take a stride, and judge the whole run."""
+        promise, standing = self.promise, self.promise.standing
+        parts = [part for part in self.pair.advance() if part.reached.t > standing.delivered]
+        due, gap = [part for part in parts if part.reached.t in self._outputs], self._gap()
+        # The pilot has no value at an output that it passes. And under a drive, the gap may just
+        # be passing through zero.
+        unsure = self._physics.driven or any(part.reached.t < self.t for part in due)
+        counted, standing.gap = max(gap.present, unsure * standing.gap), gap.present
+        if self._goes_back(gap, counted, [part.reached.t for part in due]):
+            standing.wasted = self.rejected + self.steps
+            del self.trajectory, self.pair  # their memory is needed
+            self.begin()
+            return Stride([], withdraws=True)
+        for part in due:
+            error, obstacle = max(estimate(counted), part.lag), _DECAYED if gap.decayed else ""
+            if message := promise.deliver(part.reached.t, error, obstacle):
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
+        self._steer(estimate(gap.present))
+        doubtful = not due and promise.broken(estimate(gap.present))
+        return Stride([part.reached for part in parts], doubtful)
+
+    def _goes_back(self, gap: Gap, counted: float, due: list[float]) -> bool:
+        promise, times = self.promise, self.schedule.times
+        if due:
+            broken = promise.broken(estimate(counted)) and not gap.decayed
+            return broken and promise.go_back(self.t, counted, self.steps, due[0])
+        lasting = self._physics.amplifying and self.pair.strides.settled(self.t)
+        if not (lasting and promise.parted(gap.overall)) or self.covered >= self.schedule.end:
+            return False
+        output = times[bisect.bisect_right(times, self.covered)]
+        return promise.go_back(self.t, gap.overall, self.steps, output)
+
+    def _steer(self, error: float) -> None:
+        """Tell the strides how the whole run fares."""
+        promise, strides = self.promise, self.pair.strides
+        if promise.standing.passes > 1 and self.pair.left < self.schedule.max_steps / 3:
+            promise.run_short()
+        if hopeless := promise.standing.hopeless:  # there is nothing left to pay for
+            strides.tighten(1.0)
+        if self.t < self.schedule.end:
+            strides.heed(self.t, 0.0 if hopeless else promise.excess(error))
+
+    def _gap(self) -> Gap:
+        pair, standing = self.pair, self.promise.standing
+        mine, theirs = pair.follower.now.unknowns, pair.pilot.now.unknowns
+        rows = [np.abs(each).max(axis=1, initial=0.0) for each in (mine - theirs, mine)]
+        distances, sizes = largest(self._physics.places.comm, rows).tolist()
+        size, highest = max(sizes[0], pair.nothing), pair.strides.course.highest_mean
+        present = distances[0] / size
+        if len(sizes) > 1:
+            standing.highest_chemical = max(standing.highest_chemical, sizes[1])
+            present = max(present, distances[1] / (standing.highest_chemical or 1.0))
+        decayed = self.schedule.scheme == "l1" and size < FAINTEST["l1"] * highest
+        return Gap(present, distances[0] / max(size, highest), bool(decayed))

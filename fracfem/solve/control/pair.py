@@ -1,0 +1,138 @@
+"""A pilot that leads in long strides, and a follower that takes each of them in parts.
+
+The follower is the solution. The two never exchange values, so the gap between them measures the
+error of the whole run, however the model carries it along.
+"""
+
+from __future__ import annotations
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.model.stage import NoConvergence, Singular
+from fracfem.parallel import largest
+from fracfem.solve.control.strides import Strides, shortest
+from fracfem.solve.failure import collapsed, failed, stopped
+from fracfem.solve.outset import Outset
+from fracfem.solve.precision import Precision
+from fracfem.solve.step import Attempt, Reached, Step
+from fracfem.solve.trajectory import Trajectory
+
+COARSER = 4.0
+"""The pilot's memory and stages are so much less exact, so that the gap shows those errors too."""
+LAG = 2.0
+"""The error that the last step before an output may add, in units of `rtol`."""
+STIFF_SHARE = 0.6
+"""The error of sdirk4 in a fast mode, as a share of its embedded estimate."""
+NOTHING = 1e-30
+"""A density that has fallen to this share of its highest mean counts as that."""
+
+
+class Part(NamedTuple):
+    """A step of the follower."""
+
+    reached: Reached
+    lag: float
+    """The error that it adds and the gap may miss, as a share of the largest density."""
+
+
+class Pair:
+    """One pass from t = 0, at a share of the usual tolerance. Collective throughout."""
+
+    def __init__(self, outset: Outset, tightening: float) -> None:
+        self._schedule, self._physics = outset.schedule, outset.space.physics
+        self.tolerance = outset.schedule.rtol * tightening
+        self.follower = Trajectory(outset, Precision.adaptive(self.tolerance), outset.ages)
+        self.pilot = Trajectory(outset, Precision.adaptive(COARSER * self.tolerance))
+        self.strides = Strides(outset, self.follower.census.stops, tightening)
+        self.steps: list[Step] = []
+        """Those of the follower."""
+        self.rejected = 0
+
+    @property
+    def left(self) -> int:
+        """How many more steps may be tried."""
+        return self._schedule.max_steps - self.follower.steps - self.rejected
+
+    @property
+    def nothing(self) -> float:
+        """The least density against which errors are measured."""
+        return max(NOTHING * self.strides.course.highest_mean, 1e-290)
+
+    def advance(self) -> list[Part]:
+        """Take a stride."""
+        start = self.pilot.now.t
+        return self._follow(self.strides.parts(start, self._lead()))
+
+    def _lead(self) -> Step:
+        """Move the pilot on, retrying as need be."""
+        pilot, strides, t = self.pilot, self.strides, self.pilot.now.t
+        for _ in range(200):
+            self._check_count()
+            step, judged = strides.propose(t), strides.judging
+            try:
+                attempt = pilot.attempt(step, judged, insist=not judged)
+            except Singular as caught:
+                raise failed(self._physics, pilot.now, step.stop, caught, "") from None
+            except NoConvergence as caught:
+                fault = caught.with_traceback(None)
+                strides.shrink(t, 0.2 * (step.stop - t))
+            else:
+                if strides.accepts(pilot.now, step, attempt):
+                    pilot.accept(step, attempt)
+                    return step
+                assert attempt.error is not None
+                fault = NoConvergence("the error stays too large", np.abs(attempt.error[0]))
+            self.rejected += 1
+            if step.stop - t <= 1.01 * shortest(t):
+                break
+        raise collapsed(self._physics, pilot.now, step.stop, fault)
+
+    def _follow(self, steps: list[Step]) -> list[Part]:
+        """Take the parts of a stride. One that fails is cut in two."""
+        follower, ahead, parts = self.follower, steps[::-1], []
+        length, opening = steps[-1].stop - follower.now.t, self.strides.course.taken <= 1
+        while ahead:
+            step, t = ahead[-1], follower.now.t
+            try:
+                attempt = follower.attempt(step, self.strides.stiff(step), insist=opening)
+            except Singular as fault:
+                raise failed(self._physics, follower.now, step.stop, fault, "") from None
+            except NoConvergence as fault:
+                if step.stop - t <= max(shortest(t), 1e-30 * length):
+                    raise collapsed(self._physics, follower.now, step.stop, fault) from None
+                cut = (t + step.stop) / 2
+            else:
+                lag, least = self._lag(attempt), max(shortest(t), 1e-4 * length)
+                if lag <= LAG * self._schedule.rtol or step.stop - t <= least:
+                    follower.space.inspect(attempt.terms)
+                    follower.accept(step, attempt)
+                    self.steps.append(ahead.pop())
+                    parts.append(Part(follower.reached(), lag))
+                    continue
+                cut = step.stop - (step.stop - t) / 4
+            self.rejected += 1
+            self._check_count()
+            ahead.append(Step(cut, cut, step.scheme))
+        return parts
+
+    def _lag(self, attempt: Attempt) -> float:
+        if attempt.error is None:
+            return 0.0
+        ends = [np.abs(each[0]).max(initial=0.0) for each in (attempt.error, attempt.unknowns)]
+        error, size = largest(self._physics.places.comm, ends)
+        return float(STIFF_SHARE * error / max(size, self.nothing))
+
+    def _check_count(self) -> None:
+        schedule, now = self._schedule, self.follower.now
+        output = schedule.times[bisect.bisect_right(schedule.times, now.t)]
+        if self.left <= 0:
+            advice = "something changes fast for a long time; raise it, or time.rtol"
+        elif now.t and (output - now.t) / schedule.max_step > self.left:
+            advice = f"time.max_step = {schedule.max_step:g} is too short; raise either"
+        else:
+            return
+        reason = f"t = {output:g} is not reached within time.max_steps = {schedule.max_steps}"
+        raise stopped(self._physics, now, NoConvergence(reason, np.abs(now.change[0])), advice)

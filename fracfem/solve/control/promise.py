@@ -1,0 +1,135 @@
+"""The promise on the error in time: when a run goes back to keep it, and when it warns instead."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from fracfem.solve.schedule import Schedule
+
+LIMIT = 5.0
+"""The largest estimate that passes, in units of `rtol`. The promise of 10 leaves room to err."""
+AIM = 2.0
+"""The estimate that a run aims at."""
+TIGHTEST = 1e-11
+MOST_PASSES = 6
+LOST = 0.25
+"""The gap at which pilot and follower have parted, so that the strides suit only the pilot."""
+
+
+def estimate(gap: float) -> float:
+    """The follower's error, from its distance to the pilot. Both are shares of the density.
+
+    The follower is at least about five times as accurate, until the two have nothing in common.
+    """
+    return gap * min(0.25 + 3 * gap, 1.0)
+
+
+@dataclass
+class Standing:
+    """What a run knows of its error. Plain numbers, which a checkpoint stores."""
+
+    tightening: float = 1.0
+    """The tolerance of this pass, as a share of the first one's."""
+    passes: int = 1
+    wasted: int = 0
+    """The steps of earlier passes."""
+    delivered: float = 0.0
+    """The last output time that was handed out."""
+    gap: float = 0.0
+    """After the last stride."""
+    time_error: float = 0.0
+    """The largest estimate at an output."""
+    lost_at: float = 0.0
+    """When pilot and follower parted in an earlier pass."""
+    lost_with: float = 1.0
+    """The tightening of that pass."""
+    hopeless: str = ""
+    """Why they cannot be kept together, once that is known."""
+    highest_chemical: float = 0.0
+    warned_of: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+
+
+class Promise:
+    """Decides from plain numbers, alike on all ranks."""
+
+    def __init__(self, schedule: Schedule, lasting: bool) -> None:
+        self._schedule, self._lasting = schedule, lasting
+        self.standing = Standing()
+        self._obstacle = ""
+
+    def broken(self, error: float) -> bool:
+        """Whether an estimate is too large for an output."""
+        return not error <= LIMIT * self._schedule.rtol
+
+    def excess(self, error: float) -> float:
+        """An estimate, in units of what a run aims at."""
+        return error / (AIM * self._schedule.rtol)
+
+    def parted(self, gap: float) -> bool:
+        """Whether a gap calls for a new pass before any output does."""
+        return gap > max(LOST, 30 * self._schedule.rtol) and not self.standing.hopeless
+
+    def go_back(self, t: float, gap: float, steps: int, output: float) -> bool:
+        """Tighten for a new pass, unless none could keep the promise at this `output`."""
+        schedule, standing = self._schedule, self.standing
+        ahead = min(schedule.end / t, 4.0) if self._lasting else 1.0
+        factor = max(AIM * schedule.rtol / min(estimate(gap), 1.0) / ahead, 1e-4)
+        factor = max(min(factor, 1 / 3), TIGHTEST / (schedule.rtol * standing.tightening))
+        needed = steps / factor ** (1 if schedule.scheme == "l1" else 1 / 4)
+        lost = gap > LOST
+        if lost and standing.hopeless:
+            self._obstacle = standing.hopeless
+        elif factor > 1 / 2 or standing.passes >= MOST_PASSES or (lost and self._futile(t, output)):
+            self._obstacle = _SENSITIVE if self._lasting else _ROUGH
+        elif needed > schedule.max_steps / 2:
+            self._obstacle = self._too_many_steps()
+        else:
+            if lost:
+                standing.lost_at, standing.lost_with = t, standing.tightening
+            standing.tightening *= factor
+            standing.passes += 1
+            standing.gap, standing.hopeless = 0.0, ""
+            return True
+        if lost:
+            standing.hopeless = self._obstacle
+        return False
+
+    def run_short(self) -> None:
+        """Note that this pass cannot afford its tolerance any longer."""
+        self.standing.hopeless = self.standing.hopeless or self._too_many_steps()
+
+    def deliver(self, t: float, error: float, obstacle: str = "") -> str | None:
+        """Note an output and its estimate. Returns a warning, if that is news."""
+        standing = self.standing
+        standing.delivered, standing.time_error = t, max(standing.time_error, error)
+        if not self.broken(error) or error <= 2 * standing.warned_of:
+            return None
+        standing.warned_of = error
+        standing.warnings.append(
+            f"time.rtol = {self._schedule.rtol:g} is not kept: at t = {t:.6g} the error in time is "
+            f"about {error:.2g} of the largest density, and later outputs may be as far off. "
+            f"{obstacle or self._obstacle}"
+        )
+        return standing.warnings[-1]
+
+    def _futile(self, t: float, output: float) -> bool:
+        """Whether even the tightest pass would part before the output, by a hopeful power law."""
+        standing = self.standing
+        if not standing.lost_at:
+            return False
+        power = math.log(t / standing.lost_at) / math.log(standing.lost_with / standing.tightening)
+        room = math.log(self._schedule.rtol * standing.tightening / TIGHTEST)
+        return power * room < math.log(output / t)
+
+    def _too_many_steps(self) -> str:
+        cure = "remove time.scheme" if self._schedule.scheme == "l1" else "raise it"
+        return f"Keeping it needs more than time.max_steps = {self._schedule.max_steps}; {cure}"
+
+
+_SENSITIVE = (
+    "Shorter steps do not help: the solution is too sensitive to small errors, as in chaos. End "
+    "the run earlier, or trust only its averages"
+)
+_ROUGH = "Shorter steps do not help: rounding sets a limit here. Raise time.rtol"
