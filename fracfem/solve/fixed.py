@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import bisect
-import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from fracfem.model.laws.power import Fractional
 from fracfem.model.physics import Physics
 from fracfem.model.stage import NoConvergence, Singular
-from fracfem.parallel import smallest
 from fracfem.solve.failure import failed
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
 from fracfem.solve.precision import Precision
 from fracfem.solve.schedule import Schedule
+from fracfem.solve.start import lowest_order
 from fracfem.solve.step import Route, Step
 from fracfem.solve.trajectory import Trajectory
 
@@ -98,13 +94,6 @@ class Replay:
     def propose(self, t: float) -> Step:
         """The step from t."""
         return self._steps[bisect.bisect_right(self._steps, t, key=lambda step: step.label)]
-
-
-def lowest_order(physics: Physics) -> float:
-    """The power of t with which the density starts to move. Collective."""
-    if not isinstance(physics.law, Fractional):
-        return 1.0
-    return float(smallest(physics.places.comm, np.min(physics.law.mu, initial=math.inf)))
 
 
 def default_grading(physics: Physics, scheme: str) -> float:

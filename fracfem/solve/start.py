@@ -11,9 +11,10 @@ from fracfem.fem.sites import Sites
 from fracfem.model.coefficient import Rule, rules_of
 from fracfem.model.dual import Array, slope_of, value_of
 from fracfem.model.field import values_at
+from fracfem.model.laws.power import Fractional
 from fracfem.model.model import PointRelease
 from fracfem.model.physics import Physics, Terms
-from fracfem.parallel import largest, together
+from fracfem.parallel import largest, smallest, together
 
 DENSITY = Rule(at_least=0)
 
@@ -50,6 +51,13 @@ def plain_terms(physics: Physics, t: float, unknowns: Array) -> Terms:
     with together(physics.places.comm), np.errstate(all="ignore"):
         chemical = unknowns[1] if physics.fields == 2 else None
         return physics.terms(t, unknowns[0], chemical, lambda rate: (0.0, 1.0))
+
+
+def lowest_order(physics: Physics) -> float:
+    """The power of t with which the density starts to move. Collective."""
+    if not isinstance(physics.law, Fractional):
+        return 1.0
+    return float(smallest(physics.places.comm, np.min(physics.law.mu, initial=np.inf)))
 
 
 def extent(physics: Physics) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from fracfem.errors import AccuracyWarning
 from fracfem.parallel import largest
 from fracfem.solve.control.pair import Pair
-from fracfem.solve.control.promise import Promise, estimate
+from fracfem.solve.control.promise import Promise
 from fracfem.solve.control.strides import FAINTEST
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
@@ -78,30 +78,33 @@ class AdaptiveMarch(March):
 
     def advance(self) -> Stride:
         """Take a stride, and judge the whole run."""
-        promise, standing = self.promise, self.promise.standing
+        promise, standing, start = self.promise, self.promise.standing, self.t
         parts = [part for part in self.pair.advance() if part.reached.t > standing.delivered]
         due, gap = [part for part in parts if part.reached.t in self._outputs], self._gap()
-        # The pilot has no value at an output that it passes. And under a drive, the gap may just
-        # be passing through zero.
-        unsure = self._physics.driven or any(part.reached.t < self.t for part in due)
-        counted, standing.gap = max(gap.present, unsure * standing.gap), gap.present
+        # The pilot has no value at an output that it passes. And in a lively model, its errors
+        # may just be cancelling.
+        unsure = promise.lasting or any(part.reached.t < self.t for part in due)
+        counted = max(gap.present, unsure * standing.recent)
+        origin = self.pair.strides.course.origin
+        aged = (start - origin) / (self.t - origin) if start > origin else 0.0
+        promise.note(gap.present, self.pair.share, aged**2 * self._physics.amplifying)
         if self._goes_back(gap, counted, [part.reached.t for part in due]):
             standing.wasted = self.rejected + self.steps
             del self.trajectory, self.pair  # their memory is needed
             self.begin()
             return Stride([], withdraws=True)
         for part in due:
-            error, obstacle = max(estimate(counted), part.lag), _DECAYED if gap.decayed else ""
-            if message := promise.deliver(part.reached.t, error, obstacle):
+            error = max(promise.estimate(counted), part.lag)
+            if message := promise.deliver(part.reached.t, error, _DECAYED if gap.decayed else ""):
                 warnings.warn(message, AccuracyWarning, stacklevel=2)
-        self._steer(estimate(gap.present))
-        doubtful = not due and promise.broken(estimate(gap.present))
+        self._steer(promise.estimate(gap.present))
+        doubtful = not due and promise.broken(promise.estimate(gap.present))
         return Stride([part.reached for part in parts], doubtful)
 
     def _goes_back(self, gap: Gap, counted: float, due: list[float]) -> bool:
         promise, times = self.promise, self.schedule.times
         if due:
-            broken = promise.broken(estimate(counted)) and not gap.decayed
+            broken = promise.broken(promise.estimate(counted)) and not gap.decayed
             return broken and promise.go_back(self.t, counted, self.steps, due[0])
         lasting = self._physics.amplifying and self.pair.strides.settled(self.t)
         if not (lasting and promise.parted(gap.overall)) or self.covered >= self.schedule.end:

@@ -23,6 +23,8 @@ TIMING = 1e-10
 """No error counts that a shift in time by this share explains. A density may end at one stroke."""
 NOISE = 1e-10
 """A change below this share of the density is not followed."""
+AMPLIFIED = {"l1": 1.0, "sdirk4": 5.0}
+"""The weight of an error that multiplies. That of l1 is already spread over the e-folds."""
 RESOLVED = {"l1": 0.25, "sdirk4": 0.1}
 """The share of its own change by which a stride errs when it spans about one e-fold."""
 
@@ -55,10 +57,14 @@ class Allowance:
         """Whether an early error may last, or grow."""
         return self.physics.driven or self.physics.amplifying
 
-    def opening(self, course: Course) -> float:
-        """The first stride of an epoch, which nothing judges."""
+    def opening(self, course: Course, order: float) -> float:
+        """The first stride of an epoch, which nothing judges. The density moves as t^order in it.
+
+        A nonlinear model keeps an error of about the square of that move.
+        """
         share = 1e-3 if self._delicate and not course.origin else 0.1
-        return share * self.tolerance * course.span
+        power = 1.0 if self.physics.linear else max(0.5 / order, 1.0)
+        return share * self.tolerance**power * course.span
 
     def longest(self, course: Course, age: float) -> float:
         """A limit on the stride, since the memory can go wrong unseen while the density rests."""
@@ -84,7 +90,8 @@ class Allowance:
         unresolved = max(error / change if change > NOISE else 0.0 for error, change in pairs)
         if contrast > course.contrast:  # a pattern that grows carries its relative error along
             shares = np.maximum(shares, spreads / (contrast + 1e-6 * scales[0]))
-        shares = np.maximum(shares, self._where_growing(now, dt, at, error, scales))
+        growing = self._where_growing(now, dt, at, error, scales)
+        shares = np.maximum(shares, growing * [AMPLIFIED[self.scheme], 1.0])
         return Measure(shares[0], shares[1], unresolved, contrast)
 
     def allowed(self, course: Course, change: float, dt: float, age: float) -> float:
@@ -94,7 +101,7 @@ class Allowance:
         allowed = self.tolerance / early ** (0.25 if l1 and not physics.linear else 0.6)
         pace = change * age / dt  # e-folds of the density in one of time
         if not l1:  # the estimate is that of a method of lower order
-            return 8 * allowed / (4.0 if physics.driven else min(max(pace, 1.0) ** 2, 16.0))
+            return 8 * allowed / (8.0 if physics.driven else min(max(pace, 1.0) ** 2, 16.0))
         # L1's errors add up over each e-fold of time, or over each period of a drive.
         if physics.amplifying or physics.death.constant != 0:
             per_fold = min(max(pace, 0.5), 2.0)  # none is forgotten, and the slow start is cheap

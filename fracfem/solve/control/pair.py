@@ -50,6 +50,8 @@ class Pair:
         self.steps: list[Step] = []
         """Those of the follower."""
         self.rejected = 0
+        self.share = 0.0
+        """The follower's error in the last stride, as a share of the gap that it opened."""
 
     @property
     def left(self) -> int:
@@ -64,7 +66,13 @@ class Pair:
     def advance(self) -> list[Part]:
         """Take a stride."""
         start = self.pilot.now.t
-        return self._follow(self.strides.parts(start, self._lead()))
+        stride = self._lead()
+        parts = self._follow(self.strides.parts(start, stride))
+        # What is left of the pilot's error: l1 is of order 1, and sdirk4 can count on order 3.
+        lengths = np.diff([start, *(part.reached.t for part in parts)]) / (stride.label - start)
+        left = 1 / 4 if stride.scheme == "l1" else float(np.clip(np.sum(lengths**4), 1 / 6, 1 / 2))
+        self.share = left / (1 - left)
+        return parts
 
     def _lead(self) -> Step:
         """Move the pilot on, retrying as need be."""

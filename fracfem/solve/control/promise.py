@@ -17,14 +17,6 @@ LOST = 0.25
 """The gap at which pilot and follower have parted, so that the strides suit only the pilot."""
 
 
-def estimate(gap: float) -> float:
-    """The follower's error, from its distance to the pilot. Both are shares of the density.
-
-    The follower is at least about five times as accurate, until the two have nothing in common.
-    """
-    return gap * min(0.25 + 3 * gap, 1.0)
-
-
 @dataclass
 class Standing:
     """What a run knows of its error. Plain numbers, which a checkpoint stores."""
@@ -38,6 +30,10 @@ class Standing:
     """The last output time that was handed out."""
     gap: float = 0.0
     """After the last stride."""
+    recent: float = 0.0
+    """The widest gap of late."""
+    share: float = 0.0
+    """The follower's error, as a share of the gap."""
     time_error: float = 0.0
     """The largest estimate at an output."""
     lost_at: float = 0.0
@@ -55,9 +51,27 @@ class Promise:
     """Decides from plain numbers, alike on all ranks."""
 
     def __init__(self, schedule: Schedule, lasting: bool) -> None:
-        self._schedule, self._lasting = schedule, lasting
+        self._schedule, self.lasting = schedule, lasting
+        """Whether errors may last or grow in this model."""
         self.standing = Standing()
         self._obstacle = ""
+
+    def note(self, gap: float, share: float, fading: float) -> None:
+        """Note a stride.
+
+        Args:
+            gap: How far apart it leaves the two.
+            share: The follower's error in it, as a share of the gap that it opened.
+            fading: The share of earlier gaps that still counts after it.
+        """
+        standing = self.standing
+        standing.recent = max(gap, fading * standing.recent)
+        older = min(standing.gap / gap, 1.0) if gap else 0.0
+        standing.gap, standing.share = gap, share + older * max(standing.share - share, 0.0)
+
+    def estimate(self, gap: float) -> float:
+        """The follower's error. The wider the gap, the less the order of a scheme says."""
+        return gap * min(self.standing.share + 3 * gap, 1.0)
 
     def broken(self, error: float) -> bool:
         """Whether an estimate is too large for an output."""
@@ -74,15 +88,15 @@ class Promise:
     def go_back(self, t: float, gap: float, steps: int, output: float) -> bool:
         """Tighten for a new pass, unless none could keep the promise at this `output`."""
         schedule, standing = self._schedule, self.standing
-        ahead = min(schedule.end / t, 4.0) if self._lasting else 1.0
-        factor = max(AIM * schedule.rtol / min(estimate(gap), 1.0) / ahead, 1e-4)
+        ahead = min(schedule.end / t, 4.0) if self.lasting else 1.0
+        factor = max(AIM * schedule.rtol / min(self.estimate(gap), 1.0) / ahead, 1e-4)
         factor = max(min(factor, 1 / 3), TIGHTEST / (schedule.rtol * standing.tightening))
         needed = steps / factor ** (1 if schedule.scheme == "l1" else 1 / 4)
         lost = gap > LOST
         if lost and standing.hopeless:
             self._obstacle = standing.hopeless
         elif factor > 1 / 2 or standing.passes >= MOST_PASSES or (lost and self._futile(t, output)):
-            self._obstacle = _SENSITIVE if self._lasting else _ROUGH
+            self._obstacle = _SENSITIVE if self.lasting else _ROUGH
         elif needed > schedule.max_steps / 2:
             self._obstacle = self._too_many_steps()
         else:
@@ -90,7 +104,7 @@ class Promise:
                 standing.lost_at, standing.lost_with = t, standing.tightening
             standing.tightening *= factor
             standing.passes += 1
-            standing.gap, standing.hopeless = 0.0, ""
+            standing.gap, standing.recent, standing.hopeless = 0.0, 0.0, ""
             return True
         if lost:
             standing.hopeless = self._obstacle

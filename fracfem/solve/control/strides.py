@@ -17,6 +17,7 @@ from fracfem.solve import l1
 from fracfem.solve.control.allowance import Allowance, Measure
 from fracfem.solve.control.course import Course
 from fracfem.solve.outset import Outset
+from fracfem.solve.start import lowest_order
 from fracfem.solve.step import Attempt, Moment, Step
 
 PARTS = {"l1": 4, "sdirk4": 2}
@@ -40,8 +41,10 @@ class Strides:
         self._outset, self._schedule, self._stops = outset, outset.schedule, stops
         self._forecast = Forecast(outset.space.physics, outset.terms, outset.schedule.end)
         self._forced = outset.space.physics.driven or not outset.space.physics.linear
+        self._order = max(lowest_order(outset.space.physics), 0.1)
         self.course = Course()
         self._jumps = self._rejected = False
+        self._opened = math.nan
         self.tighten(tightening)
 
     def tighten(self, tightening: float) -> None:
@@ -88,7 +91,8 @@ class Strides:
             course.landmark = self._reach(t, target)[0]
         if not course.span:
             course.span = min(course.landmark - t, self._outset.fastest)
-            course.size = allowance.opening(course)
+            self._opened = t
+            course.size = allowance.opening(course, self._order)
         size = max(min(course.size, allowance.longest(course, t - course.origin)), shortest(t))
         stop, self._jumps = self._reach(t, self._end_of(t, size, scheme))
         target = self._stops[bisect.bisect_left(self._stops, stop)]
@@ -96,20 +100,22 @@ class Strides:
 
     def parts(self, t: float, stride: Step) -> list[Step]:
         """The follower's steps. They hit every stop on the way."""
-        stops, even = self._stops, (stride.stop - t) / PARTS[stride.scheme]
-        cuts = set(stops[bisect.bisect_right(stops, t) : bisect.bisect_left(stops, stride.stop)])
-        longest = min(1.2 * even, self._schedule.max_step * (1 + 1e-9))
-        for low, high in itertools.pairwise([t, *sorted(cuts), stride.stop]):
-            count = math.ceil((high - low) / longest)
-            cuts.update(low + (high - low) * i / count for i in range(1, count))
-        if self.stiff(stride):
-            last = max(cuts, default=t)
-            if not self._is_stop(t):
-                cuts.add(stride.stop - (stride.stop - last) / 4)
-            elif not self._is_stop(last) and 1.5 * even <= self._schedule.max_step:
-                cuts = {t + 1.45 * even} if len(cuts) == 1 else cuts
-        cuts = {cut for cut in cuts if t < cut < stride.stop}
-        return [*(Step(cut, cut, stride.scheme) for cut in sorted(cuts)), stride]
+        stops, length, count = self._stops, stride.stop - t, PARTS[stride.scheme]
+        passed = stops[bisect.bisect_right(stops, t) : bisect.bisect_left(stops, stride.stop)]
+        longest = min(1.2 * length / count, self._schedule.max_step * (1 + 1e-9))
+        cuts = []
+        for low, high in itertools.pairwise([t, *passed, stride.stop]):
+            pieces = math.ceil((high - low) / longest)
+            cuts += [low + (high - low) * i / pieces for i in range(1, pieces)]
+        alone = not passed and length <= self._schedule.max_step
+        if alone and t == self._opened:  # equal moves of the density, not equal times
+            cuts = [t + length * (i / count) ** (1 / self._order) for i in range(1, count)]
+        elif self.stiff(stride) and not self._is_stop(t):
+            cuts.append(stride.stop - (stride.stop - max([t, *cuts])) / 4)
+        elif self.stiff(stride) and alone:  # with many outputs, a third part would cost too much
+            cuts = [t + 0.72 * length]
+        inside = {cut for cut in cuts if t + shortest(t) / 8 < cut < stride.stop}
+        return [*(Step(cut, cut, stride.scheme) for cut in sorted({*inside, *passed})), stride]
 
     def stiff(self, step: Step) -> bool:
         """Whether this step ends at a stop, and may have an error there that the gap misses.
