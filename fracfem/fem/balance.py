@@ -16,6 +16,7 @@ from fracfem.model.dual import Array, Dual, Quantity, filled, part, value_of
 from fracfem.model.field import values_at
 from fracfem.model.physics import Physics, Terms
 from fracfem.model.stage import Stage
+from fracfem.model.switches import Probe
 from fracfem.parallel import together
 
 
@@ -65,7 +66,7 @@ class Balance:
         chemical = unknowns[1] if self.fields == 2 else None
 
         def evaluate(density: Array) -> Terms:
-            return self.physics.terms(stage.t, density, chemical, stage.respond)
+            return self.physics.terms(stage.t, density, chemical, stage.respond, stage.crossings)
 
         if self.interfaces:
             return self.interfaces.follow(unknowns[0], evaluate)
@@ -110,6 +111,12 @@ class Balance:
             rounding = 1e-3 * tau * one_way @ self._held_conductances
             exchange += entered.sum(), np.abs(entered).sum() + rounding
         return Evaluation(terms, edges, chain, local, slope, residual, exchange)
+
+    def probes(self, t: float) -> list[Probe]:
+        """The coefficients that might jump with the unknowns."""
+        physics, walls = self.physics, [wall for wall in self.walls.passing if wall.value.may_jump]
+        inside = [physics.probe(field, t) for field in physics.jumping]
+        return inside + [physics.probe(wall.value, t, wall.sites) for wall in walls]
 
     def by_node_unknowns(self, at: Evaluation) -> Array:
         """`local` summed at each node and differentiated by its unknowns, as [f, g, node]."""

@@ -12,6 +12,7 @@ from fracfem.errors import InputError
 from fracfem.fem import linear
 from fracfem.fem.balance import Balance
 from fracfem.fem.progress import Progress, extremes
+from fracfem.fem.sliding import Sliding
 from fracfem.fem.system import System
 from fracfem.model.dual import Array, filled
 from fracfem.model.stage import NoConvergence, Singular, Solution, Stage
@@ -58,6 +59,7 @@ class Newton:
         self._users_tolerance = float(users.get("snes_stol") or 0)
         self._factorable = dimension < 3 or size < FACTORABLE
         self._capacity = filled(physics.crowding.capacity, balance.sites.size)
+        self._sliding = Sliding(system) if physics.switching else None
         self._last: Stage | None = None
         self._assembled = False
 
@@ -132,6 +134,8 @@ class Newton:
         self._assembled &= not careful
         self.system.begin(stage, guess)
         self._progress.begin(self._users_tolerance or stage.tolerance)
+        if self._sliding:
+            self._sliding.begin()
         self._trouble = self.system.at_nodes(guess[0])
         self._x.zeroEntries()
         try:
@@ -187,11 +191,15 @@ class Newton:
         now, capacity = system.at_nodes(system.unknowns), system.at_nodes(self._capacity)
         moved, self._sizes, free = largest(self._comm, extremes(now, update, capacity))
         size, self._trouble = float((moved / (self._sizes + 1e-300)).max()), update[0]
+        landing = self._sliding.amend(update) if self._sliding else None
         # Not if the bounds are all that hold it back: a stage of sdirk4 may lie beyond them.
         if not physics.linear and size > 1e-3 and free[0] > 0.2 * moved[0]:
             update[0] = (now[0] + update[0]).clip(0, capacity) - now[0]
         self._progress.updated(size, left, not (system.pins or self._options.chosen))
         system.store(-update, step)
+        if landing is not None and self._sliding and self._sliding.shifted:
+            system.land(landing, x, step)
+            self._progress.disturbed()
         return True
 
     def _pin_responses(self, like: Any) -> list[Array]:

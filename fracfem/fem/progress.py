@@ -51,6 +51,10 @@ class Progress:
         self.small = error <= self.tolerance or size <= NOISE
         self._size, self._error = size, min(error, max(size * size, size * left))
 
+    def disturbed(self) -> None:
+        """Note that the last update has led to other equations, of which it says nothing."""
+        self.small, self._stalls, self._size, self._defect = False, 0, math.inf, math.inf
+
     def balanced(self, defect: float) -> bool:
         """Whether this share of unaccounted mass is as small as it will get.
 

@@ -17,9 +17,11 @@ from fracfem.fem.newton import Newton
 from fracfem.fem.sites import Sites
 from fracfem.model.coefficient import is_mesh_function, nested
 from fracfem.model.dual import Array, filled, slope_of, value_of
+from fracfem.model.field import SIDES, unblended
 from fracfem.model.model import Model, coefficients
 from fracfem.model.physics import Physics, Terms
 from fracfem.model.stage import Solution, Stage
+from fracfem.model.switches import WIDEST
 from fracfem.parallel import anywhere, largest, together
 
 _IN_USE = WeakValueDictionary[Any, Sites]()
@@ -52,10 +54,10 @@ def sites_for(model: Model, mesh: Any, initial: Any = None) -> Sites:
 class MeshSpace:
     """The `Space` of a finite-element solve. Collective throughout."""
 
-    def __init__(self, model: Model, sites: Sites) -> None:
+    def __init__(self, model: Model, sites: Sites, ramp: float = WIDEST) -> None:
         self.sites, self.volumes = sites, sites.volumes
         with together(sites.comm):
-            self.physics = Physics(model, sites.places)
+            self.physics = Physics(model, sites.places, ramp)
         self.balance = Balance(sites, self.physics)
         self.newton = Newton(self.balance)
         self.bounded = self.physics.law._positive and sites.obtuse is None
@@ -96,7 +98,10 @@ class MeshSpace:
                 f"{top:.4g}; {'refine the mesh' if physics.crowding.filling.variables else cure}",
             )
         if physics.uses("model.source", "rho") and "removal" not in self.warnings:
-            self._check_source(value_of(terms.arrivals), when)
+            plain = (
+                physics.source(unblended(terms.known)) if SIDES in terms.known else terms.arrivals
+            )
+            self._check_source(value_of(plain), when)
         if astray > 1e-9 * top and "astray" not in self.warnings:
             self._warn(
                 "astray",

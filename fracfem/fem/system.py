@@ -120,6 +120,13 @@ class System:
         owned = self._nodes.owned
         x.array_w.reshape(owned, self._fields).T[:] = change[:, :owned] / self._columns[:, :owned]
 
+    def land(self, values: Array, x: Any, step: Any) -> None:
+        """Amend Newton's step, so that it ends exactly on those of these values that are no NaN."""
+        owned = self._nodes.owned
+        lands = ~np.isnan(values[:, :owned])
+        self._guess[:, :owned][lands] = values[:, :owned][lands]
+        step.array_w[lands.T.ravel()] = x.array_r[lands.T.ravel()]
+
     def at_nodes(self, values: Array) -> Array:
         """Values at the sites, taken at those that lead their node."""
         interfaces = self.balance.interfaces

@@ -8,7 +8,7 @@ from fracfem.errors import InputError
 from fracfem.fem.sites import Sites
 from fracfem.model.coefficient import declared
 from fracfem.model.dual import Array, Quantity, part
-from fracfem.model.field import Field
+from fracfem.model.field import SIDES, Field
 from fracfem.model.physics import Physics, Terms
 from fracfem.parallel import anywhere, together
 
@@ -24,7 +24,10 @@ class Wall:
 
     def known(self, known: dict[str, Quantity]) -> dict[str, Quantity]:
         """The variables that the condition uses, at the wall."""
-        return {name: part(known[name], self.sites) for name in self.value.variables}
+        found = {name: part(known[name], self.sites) for name in self.value.variables}
+        if SIDES in known and self.value.may_jump:
+            found[SIDES] = known[SIDES].only(self.sites)
+        return found
 
 
 class Walls:

@@ -71,6 +71,7 @@ def _from_format_1(header: Header, tolerance: float) -> Header:
         "rejected": rejected,
         "most": most,
         "tolerance": tolerance,
+        "smoothed": False,
         "standing": {"delivered": max(header["frames"], default=0.0)},
     }
 
@@ -84,6 +85,7 @@ def _numbers(trajectory: Trajectory) -> Header:
         "ledger": trajectory.ledger.tolist(),
         "seniority": trajectory.seniority,
         "tolerance": memory.tolerance,
+        "smoothed": memory.smoothed,
         "span": memory.span,
         "anchor": memory.anchor,
         "horizon": memory.horizon,
@@ -104,7 +106,9 @@ def _groups(trajectory: Trajectory) -> dict[str, Iterable[Array | float]]:
 
 def _restore(trajectory: Trajectory, header: Header, read: Reader) -> None:
     physics = trajectory.space.physics
-    memory = trajectory.memory = Memory(physics.law, physics.places, header["tolerance"])
+    memory = trajectory.memory = Memory(
+        physics.law, physics.places, header["tolerance"], header["smoothed"]
+    )
     escape, rate, lump = read("memory", 3)
     if header["span"]:
         memory.anchor = header["anchor"]

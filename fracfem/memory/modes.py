@@ -17,8 +17,9 @@ import numpy as np
 
 from fracfem.memory import kernels
 from fracfem.memory.kernels import BLOCK, Update
+from fracfem.memory.spectrum import SmoothedSpectrum
 from fracfem.model.dual import Array, Dual, Quantity, filled
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.model.laws.base import WaitingLaw, has_plain_ladder
 from fracfem.model.places import Places
 from fracfem.parallel import largest
 
@@ -31,10 +32,14 @@ STILL = 1e-300
 class Memory:
     """The modes at every site. `focus` and the two ways to start are collective."""
 
-    def __init__(self, law: WaitingLaw, places: Places, tolerance: float) -> None:
+    def __init__(
+        self, law: WaitingLaw, places: Places, tolerance: float, smoothed: bool = False
+    ) -> None:
         self.law, self.comm, self.size = law, places.comm, len(places)
         self.tolerance = tolerance
-        self.spacing = math.pi**2 / math.log(8 / tolerance)
+        self.smoothed = smoothed
+        self._spectrum = SmoothedSpectrum(law, tolerance) if smoothed else law._spectrum
+        self.spacing = math.pi**2 / math.log(8 / tolerance) / (2 if smoothed else 1)
         self.span: tuple[int, int] | None = None
         """The live rungs of the law's ladder: the first, and one past the last."""
         self.anchor = 0.0
@@ -81,7 +86,7 @@ class Memory:
         if np.ndim(slowest):
             ends = [np.max(-slowest, initial=-np.inf), np.max(fastest, initial=-np.inf)]
             slowest, fastest = largest(self.comm, ends) * [-1, 1]
-        if self.span is None and type(self.law)._rung is WaitingLaw._rung:
+        if self.span is None and has_plain_ladder(self.law):
             self.anchor = -math.log(age)
         first = math.floor((slowest - self.anchor) / self.spacing)
         stop = math.ceil((fastest - self.anchor) / self.spacing) + 1
@@ -110,7 +115,7 @@ class Memory:
                 row = kept[rung] = next(free)
                 rate, slope = self.law._rung(self.anchor + rung * self.spacing)
                 self.rates[row] = rate
-                self.weights[row] = self.law._spectrum(rate) * (slope * self.spacing)
+                self.weights[row] = self._spectrum(rate) * (slope * self.spacing)
                 slow = rung < old_first
                 self.state[row] = self.state[LUMP] if slow else self.escape / (rate + self.rate)
         self.rows = np.array([LUMP, *(kept[rung] for rung in range(first, stop))])
@@ -136,6 +141,13 @@ class Memory:
             kernels.transform(self.rates, self.weights, rows, filled(lam, size), sums)
         return self.law.kernel(lam) - (sums if self._varied or np.ndim(lam) else sums[0])
 
+    def kernel(self, lam: Array) -> Array:
+        """K̂(λ) as the live modes have it: a row for each λ, and a column a site."""
+        lam = lam[:, None]
+        total = sum(weights / (rates + lam) for rates, weights in map(self.mode, self.rows))
+        whole = total + self.instant(0.0) if self.law._positive else 1 / total
+        return np.broadcast_to(whole, (len(lam), self.size))
+
     def instant(self, rate: Any) -> Any:
         """c₀ at this α + θ."""
         rate = 0.0 if self.finite else rate
@@ -145,7 +157,7 @@ class Memory:
 
     def response(self, sums: Callable[[Any], tuple[Any, Any]], step: float) -> Callable[..., Any]:
         """Turn a scheme's sums over the modes into a `Response`, for one stage."""
-        settled: list[tuple[Any, Any]] = []
+        settled: list[Any] = []
 
         def at(rate: Any) -> tuple[Any, Any]:
             held, gain = sums(rate)
@@ -156,9 +168,10 @@ class Memory:
         def respond(rate: Quantity) -> tuple[Any, Any]:
             if isinstance(rate, Dual):
                 return differenced(at, rate, 1 / step)
-            if not settled:
-                settled.append(at(rate))
-            return settled[0]
+            # A rate that is a step function of the density has no slope, and yet changes.
+            if not settled or (np.ndim(rate) and not np.array_equal(rate, settled[0])):
+                settled[:] = rate, at(rate)
+            return settled[1]
 
         return respond
 

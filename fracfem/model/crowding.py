@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fracfem.model.dual import Array, Dual, Quantity, slope_of, unknown_number, value_of
-from fracfem.model.field import Field
+from fracfem.model.field import Field, Known
 
 
 class Crowding:
@@ -20,11 +20,12 @@ class Crowding:
         self._searched = 0.0
         self._unsound = (np.full(1, np.inf), np.full(1, np.inf))
 
-    def factors(self, rho: Quantity, bounded: Quantity) -> tuple[Quantity, Quantity]:
+    def factors(self, rho: Quantity, known: Known) -> tuple[Quantity, Quantity]:
         """q and a. Past the bounds, where only iterates go, they continue in a straight line."""
+        bounded = known["rho"]
         if not isinstance(rho, Dual) or bounded is rho:
-            return self.filling({"rho": bounded}), self.adhesion({"rho": bounded})
-        known, beyond = {"rho": Dual(bounded.value, rho.slope)}, rho.value - bounded.value
+            return self.filling(known), self.adhesion(known)
+        known, beyond = {**known, "rho": Dual(bounded.value, rho.slope)}, rho.value - bounded.value
         q, a = (
             each + slope_of(each) * beyond if isinstance(each, Dual) else each
             for each in (self.filling(known), self.adhesion(known))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,22 @@ from fracfem.model.rounding import HAIR, forgiven
 
 type Known = Mapping[str, Quantity]
 """The values of `t`, `rho`, `S` and `c`, as far as they are needed."""
+SIDES = "sides"
+STATE = frozenset(("rho", "S", "c"))
+
+
+class Sides(NamedTuple):
+    """What is known on either side of a jump. It goes by the name `SIDES` in `Known`."""
+
+    below: Known
+    above: Known
+    share: Quantity
+    """The weight of `above`; zero at the places that are not on a jump."""
+
+    def only(self, points: Array) -> Sides:
+        """The same at some of the places."""
+        below, above = ({k: part(v, points) for k, v in each.items()} for each in self[:2])
+        return Sides(below, above, part(self.share, points))
 
 
 class Field:
@@ -41,6 +57,7 @@ class Field:
         )
         self._value = coefficient.understood(key, value)
         self._evaluate = _evaluator(key, self._value, places)
+        self.may_jump = may_jump(key, value)
         self._fixed = None
         if not self.variables:
             self._fixed = self.checked({})
@@ -50,6 +67,11 @@ class Field:
     def __call__(self, known: Known) -> Quantity:
         if self._fixed is not None:
             return self._fixed
+        if SIDES in known:
+            sides, known = known[SIDES], unblended(known)
+            if self.may_jump:
+                below = self(sides.below)
+                return (self(sides.above) - below) * sides.share + below
         with np.errstate(all="ignore"):
             result = self._evaluate(known)
         if isinstance(result, Dual) and not np.isfinite(result.slope).all():
@@ -59,6 +81,7 @@ class Field:
 
     def checked(self, known: Known) -> Any:
         """The plain value, refused if it breaks the rule by more than rounding."""
+        known = unblended(known)
         values = value_of(self(known))
         if not self.rule.broken(np.asarray(values)).any():
             return values
@@ -89,6 +112,25 @@ class Field:
         for name, value in plain.items():
             below, above = ({**plain, name: value * (1 + way * HAIR)} for way in (-1, 1))
             yield at(x, below), at(x, above)
+
+
+def may_jump(key: str, value: Coefficient) -> bool:
+    """Whether a coefficient might jump as the density or the chemical changes."""
+
+    def opaque(leaf: Coefficient) -> bool:
+        return not isinstance(leaf, Measured) and bool(STATE & coefficient.variables_of(key, leaf))
+
+    return any(
+        any(each.switches and STATE & each.variables for each in leaf.parts())
+        if isinstance(leaf, Formula)
+        else opaque(leaf)
+        for leaf in coefficient.leaves(key, value)
+    )
+
+
+def unblended(known: Known) -> Known:
+    """What is known, with every place on one side of a jump or the other."""
+    return {name: each for name, each in known.items() if name != SIDES}
 
 
 def _evaluator(key: str, value: Coefficient, places: Places) -> Callable[[Known], Quantity]:

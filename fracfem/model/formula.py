@@ -109,6 +109,11 @@ class Formula:
             return Formula.constant(known[self.name])
         return Formula.apply(self.name, *[argument.given(known) for argument in self.arguments])
 
+    @property
+    def switches(self) -> bool:
+        """Whether its outermost operation can make it jump."""
+        return self.name in (*COMPARISONS, "and", "or", "not", "where")
+
     def parts(self) -> Iterator[Formula]:
         """All formulas within this one, innermost first, and then itself."""
         for argument in self.arguments:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from numba import njit
 from fracfem.errors import InputError
 from fracfem.model.coefficient import rules_of, variables_of
 from fracfem.model.crowding import Crowding
-from fracfem.model.dual import Array, Dual, Quantity, unknown_number, value_of
-from fracfem.model.field import Field, Known
+from fracfem.model.dual import Array, Dual, Quantity, part, unknown_number, value_of, where
+from fracfem.model.field import SIDES, Field, Known, Sides, may_jump
+from fracfem.model.laws.base import reporting
 from fracfem.model.model import Model, coefficients
 from fracfem.model.places import Places, describe
+from fracfem.model.switches import WIDEST, Crossings, Probe, Ramps
 
 type Response = Callable[[Any], tuple[Any, Any]]
 """Given the rate α + θ, what the memory says: ρ = held + gain · escape."""
@@ -45,7 +48,7 @@ class Terms:
 class Physics:
     """The coefficients of a model, evaluated as far as they can be. Nothing here is collective."""
 
-    def __init__(self, model: Model, places: Places) -> None:
+    def __init__(self, model: Model, places: Places, ramp: float = WIDEST) -> None:
         self.model, self.places = model, places
 
         def field(owner: Any, table: str, name: str) -> Field:
@@ -71,6 +74,9 @@ class Physics:
             )
         )
         self.law._verify(places)
+        with reporting(self.law):
+            for lam in (1.0, np.ones(len(places))):
+                np.broadcast_to(self.law.kernel(lam), len(places))
         self._spread = self.law._spread
         self._changing = [
             each
@@ -78,6 +84,9 @@ class Physics:
             + ((self.reaction,) if self.reaction else ())
             if each.variables
         ]
+        crowding = self.crowding.filling, self.crowding.adhesion
+        self.jumping = [each for each in (*self._changing, *crowding) if each.may_jump]
+        self.ramps = Ramps((self.fields, len(places)), ramp)
 
         self._uses: dict[str, set[str]] = {}
         for key, value, _ in coefficients(model):
@@ -85,6 +94,8 @@ class Physics:
             self._uses.setdefault(key, set()).update(names)
             if "S" in names:
                 self._uses[key].update(self.signal.variables)
+        self.switching = any(may_jump(key, value) for key, value, _ in coefficients(model))
+        """Whether any coefficient might jump with the unknowns, at a wall too."""
         self.driven = any("t" in names for names in self._uses.values())
         self.linear = self.fields == 1 and not any("rho" in names for names in self._uses.values())
         self.amplifying = self.fields == 2 or any(
@@ -100,7 +111,7 @@ class Physics:
         """The keys of the coefficients that depend on any of these variables."""
         return [key for key in self._uses if self.uses(key, *names)]
 
-    def known(self, t: float, rho: Quantity, c: Quantity) -> dict[str, Quantity]:
+    def known(self, t: float | Array, rho: Quantity, c: Quantity = None) -> dict[str, Quantity]:
         """The variables for the coefficients, with the density kept where they are defined."""
         values = value_of(rho)
         if not self.linear and _beyond(values, self.crowding.capacity):
@@ -111,6 +122,18 @@ class Physics:
             known["c"] = c
         known["S"] = self.signal(known)
         return known
+
+    def probe(self, field: Field, t: float | Array, sites: Array | None = None) -> Probe:
+        """A coefficient as a function of the unknowns. One of a wall is zero off its `sites`."""
+
+        def probe(unknowns: Array) -> Array:
+            known, values = self.known(t, *unknowns), np.zeros(len(self.places))
+            if sites is None:
+                return values + field(known)
+            values[sites] = field({name: part(each, sites) for name, each in known.items()})
+            return values
+
+        return probe
 
     def rate(self, known: Known) -> Quantity:
         """α + θ."""
@@ -123,10 +146,25 @@ class Physics:
             return None
         return np.array([self.rate({"t": np.float64(t)}) for t in times], dtype=float)
 
-    def terms(self, t: float, density: Array, chemical: Array | None, respond: Response) -> Terms:
+    def terms(
+        self,
+        t: float,
+        density: Array,
+        chemical: Array | None,
+        respond: Response,
+        crossings: Crossings | None = None,
+    ) -> Terms:
         """The terms at this density, with their derivatives by it and by the chemical."""
         rho = unknown_number(0, self.fields, density)
-        known = self.known(t, rho, None if chemical is None else unknown_number(1, 2, chemical))
+        unknowns = [rho] if chemical is None else [rho, unknown_number(1, 2, chemical)]
+        known = self.known(t, *unknowns)
+        if blend := self.ramps.blend(unknowns, crossings):
+            below, above = (
+                self.known(t, *map(partial(where, blend.chosen), side, unknowns))
+                for side in (blend.below, blend.above)
+            )
+            known[SIDES] = Sides(below, above, blend.share * blend.chosen)
+            known["S"] = self.signal(known)
         tempering, death = self.tempering(known), self.death(known)
         rate = tempering + death
         held, gain = respond(rate)
@@ -135,7 +173,7 @@ class Physics:
         if self.law._finite_jump:
             freed = escape if self.tempering.constant == 0 else escape + tempering * rho
             u = freed * self._spread
-        q, a = self.crowding.factors(rho, known["rho"])
+        q, a = self.crowding.factors(rho, known)
         push, room = (u, q) if self.crowding.adhesion.constant == 1 else (u * (a * a), q / a)
         deaths = 0.0 if self.death.constant == 0 else death * rho
         reaction = self.reaction(known) if self.reaction else 0.0

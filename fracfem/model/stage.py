@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from fracfem.model.dual import Array
 from fracfem.model.physics import Physics, Response, Terms
+from fracfem.model.switches import Crossings
 
 
 @dataclass(slots=True)
@@ -24,6 +25,7 @@ class Stage:
     """The error that the solution may have, as a share of the largest density."""
     faint: bool = False
     """Whether densities far below the largest must keep their digits, since they will grow."""
+    crossings: Crossings | None = None
 
 
 @dataclass(slots=True)

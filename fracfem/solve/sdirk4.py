@@ -41,7 +41,9 @@ def attempt(
     for i, t in enumerate(times):
         base = start + (tableau[i, :i] @ moves.reshape(count, -1)[:i]).reshape(start.shape)
         respond, ahead = modes.next_response(), count - 1 - i
-        stage = Stage(t, tau, base, respond, ahead, effort.tolerance, effort.faint)
+        stage = Stage(
+            t, tau, base, respond, ahead, effort.tolerance, effort.faint, effort.crossings
+        )
         found = space.solve(stage, start + NODES[i] * trend)
         rate = value_of(found.terms.rate)
         modes.record(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fracfem.model.dual import Array
 from fracfem.model.physics import Terms
+from fracfem.model.switches import Crossings
 
 
 class Step(NamedTuple):
@@ -39,6 +40,7 @@ class Effort(NamedTuple):
     """Whether nobody will retry the step, so that it is worth trying harder."""
     faint: bool
     """Whether faint densities must keep their digits."""
+    crossings: Crossings | None
 
 
 class Reached(NamedTuple):
@@ -78,3 +80,5 @@ class Attempt:
     commit: Callable[[], None]
     ledger: Array | None = None
     """The trajectory's balance of mass after the step."""
+    switched: bool = False
+    """Whether sdirk4 met a jump with the unknowns, which costs it its order."""

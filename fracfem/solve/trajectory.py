@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fracfem.errors import InputError
-from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array, filled, value_of
 from fracfem.model.stage import OutOfBounds, Unbalanced
+from fracfem.model.switches import Crossings
 from fracfem.parallel import anywhere, largest, total
 from fracfem.solve import l1, sdirk4
 from fracfem.solve.census import Census
+from fracfem.solve.crossings import foreseen
 from fracfem.solve.growth import grows_from_faint
 from fracfem.solve.outset import Outset
 from fracfem.solve.precision import Precision
@@ -36,7 +37,7 @@ class Trajectory:
         """The steps so far, by scheme."""
         self.ledger = np.array([outset.mass, outset.mass, 0.0])
         """The mass that should be there, all that was there or came and went, and the worst gap."""
-        self.memory = Memory(physics.law, physics.places, precision.memory)
+        self.memory = outset.memory(precision.memory)
         self.memory.rate = value_of(outset.terms.rate)
         self.seniority = self._start_at_rest() if outset.old else 0.0
         """How far back the memory reaches at t = 0."""
@@ -55,9 +56,14 @@ class Trajectory:
         self.memory.focus(
             step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
         )
-        effort = Effort(self.precision.newton(step.scheme), judged, insist, self._faint)
         guess = self._guess(dt)
+        crossings = self._crossings(step, guess)
+        effort = Effort(self.precision.newton(step.scheme), judged, insist, self._faint, crossings)
         attempt = ATTEMPTS[step.scheme](self.space, self.memory, now, step.stop, guess, effort)
+        if judged and self.space.physics.jumping:
+            # The trend may have missed a jump, and the stages reach beyond the end.
+            met = crossings or self._crossings(step, 2 * attempt.unknowns - now.unknowns)
+            attempt.switched = anywhere(self._comm, met is not None)
         if self.space.bounded:
             self._confine(attempt)
         volumes = self.space.volumes
@@ -97,6 +103,12 @@ class Trajectory:
         lowest = np.minimum(now.unknowns[0], 0.0) if space.bounded else None
         guess[0] = guess[0].clip(lowest, space.physics.crowding.capacity)
         return guess
+
+    def _crossings(self, step: Step, end: Array) -> Crossings | None:
+        physics, now = self.space.physics, self.now
+        if not physics.jumping or step.scheme == "l1":
+            return None
+        return foreseen(physics, (now.t + step.stop) / 2, step.stop - now.t, now.unknowns, end)
 
     def _confine(self, attempt: Attempt) -> None:
         density = attempt.unknowns[0]

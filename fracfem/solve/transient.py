@@ -102,7 +102,7 @@ class Run:
         route: Route | None = None,
     ) -> None:
         self.sites, self.schedule, self.ages = sites, schedule, moments("output.ages", ages)
-        self.space = MeshSpace(model, sites)
+        self.space = MeshSpace(model, sites, ramp=schedule.rtol / 10)
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
             self.march = march_from(Outset(self.space, unknowns, schedule, age, self.ages), route)

@@ -79,7 +79,7 @@ class MeanField:
         self._bias(terms.known)
         check_chances(
             self.physics,
-            *map(value_of, self.physics.crowding.factors(terms.rho, terms.known["rho"])),
+            *map(value_of, self.physics.crowding.factors(terms.rho, terms.known)),
         )
 
     def _growth(self, terms: Terms, sloped: bool) -> Linearised:
@@ -110,7 +110,7 @@ class MeanField:
                 slopes[1:], slopes[0]
             ) if slopes else None
 
-        q, a = map(lift, self.physics.crowding.factors(terms.rho, terms.known["rho"]))
+        q, a = map(lift, self.physics.crowding.factors(terms.rho, terms.known))
         flying, moves = lift(terms.u / self.physics.law._spread), []
         for ways, bias, ready in zip(
             self._ways, self._bias(terms.known), self._lattice.readiness, strict=True

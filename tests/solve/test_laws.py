@@ -1,3 +1,4 @@
+import math
 from dataclasses import dataclass
 
 import mpmath
@@ -146,3 +147,52 @@ def test_a_law_of_the_user_needs_only_its_kernel():
     assert state.probe([0])[0] - 1 == pytest.approx(
         inverse(lambda s: 0.8 / (s + decay / (0.1 * s**-0.3 + 0.1 * s**-0.7)), 3), abs=1e-5
     )
+
+
+def own_law(kernel, **fields):
+    @dataclass(frozen=True)
+    class Own(fracfem.WaitingLaw):
+        jump: float = fracfem.coefficient(above=0)
+        scale: float = fracfem.coefficient(above=0, default=1.0)
+
+        def kernel(self, lam):
+            return self.scale * kernel(lam)
+
+    return Own(JUMP, **fields)
+
+
+ROUGH_SPECTRA = {
+    "branch point": lambda s: 0.02 + 0.02 * ((s + 0.3) ** 0.2 - 0.3**0.2) / s,
+    "singular edge": lambda s: 0.1 / (s + 2) ** 0.7,
+    "poles": lambda s: 0.01 + 0.3 / (s + 1) + 2 / (s + 40),
+    "pole and cut": lambda s: 0.05 * s**-0.4 + 0.2 / (s + 0.7),
+    "constant": lambda s: 0.05,
+}
+
+
+@pytest.mark.parametrize(("rtol", "scale"), [(1e-3, 1), (1e-7, 1), (1e-5, "1 + 0*x")])
+@pytest.mark.parametrize("name", ROUGH_SPECTRA)
+def test_a_law_of_the_user_may_have_poles_and_branch_points(name, rtol, scale):
+    kernel, decay = ROUGH_SPECTRA[name], JUMP**2 / 2 * (2 * 20 * np.sin(np.pi / 40)) ** 2
+    model = Model(own_law(kernel, scale=scale))
+    for state in evolve(model, line(20), COSINE, [0.3, 5], rtol=rtol):
+        exact = inverse(lambda s: 0.8 / (s + decay / kernel(s)), state.t)
+        assert state.probe([0])[0] - 1 == pytest.approx(exact, abs=10 * rtol)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "words"),
+    [
+        (lambda s: 3 + 3 * s + s**2, "off by"),
+        (lambda s: 1 + 1 / (s**2 + 0.1 * s + 1), "off by"),
+        (lambda s: 1 / np.sqrt(np.abs(s)), "off by"),
+        (lambda s: np.nan * s, "not finite"),
+        (lambda s: 1 / math.sqrt(s), "fails with"),
+        (lambda s: 1 / np.cbrt(s), "fails with TypeError"),
+        (lambda s: 1 if s > 1 else s**-0.5, "fails with ValueError"),
+        (lambda s: np.array([1.0, 2.0]), "fails with ValueError"),
+    ],
+)
+def test_a_law_that_no_modes_fit_is_refused_with_the_reason(kernel, words):
+    with pytest.raises(fracfem.InputError, match=f"law 'Own'.*{words}"):
+        evolve(Model(own_law(kernel)), line(20), COSINE, [5])

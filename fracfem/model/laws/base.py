@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fracfem.errors import InputError
+from fracfem.errors import FracfemError, InputError
 from fracfem.model.coefficient import Coefficient, Rule, check_declared, entries, rules_of
 from fracfem.model.dual import Array, part
 from fracfem.model.places import Places
@@ -51,7 +53,7 @@ class WaitingLaw(ABC):
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Random waiting times. Fields that are arrays have `size` entries."""
-        raise InputError(f"the walk does not cover the law '{self.name}', which has no draw()")
+        raise InputError(f"the walk does not cover the law '{label(self)}', which has no draw()")
 
     @property
     def _spread(self) -> Any:
@@ -93,3 +95,30 @@ class WaitingLaw(ABC):
     def _only(self, sites: Any) -> Self:
         """The law at some of its sites."""
         return self._with(lambda key, value, rule: part(value, sites))
+
+
+def label(law: WaitingLaw) -> str:
+    """What messages call a law."""
+    return getattr(law, "name", type(law).__name__)
+
+
+def has_plain_ladder(law: WaitingLaw) -> bool:
+    """Whether a law's modes are endless, and have rates that are spaced geometrically."""
+    return type(law)._rung is WaitingLaw._rung and law._modes() is None
+
+
+@contextmanager
+def reporting(law: WaitingLaw) -> Iterator[None]:
+    """Turn whatever a kernel raises in the block into an error that names its law."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            yield
+    except FracfemError:
+        raise
+    except Exception as fault:
+        raise InputError(
+            f"the kernel of the waiting law '{label(law)}' fails with {type(fault).__name__}: "
+            f"{fault}. Write it with NumPy, so that lam and the law's fields may be arrays, and "
+            "lam complex"
+        ) from fault

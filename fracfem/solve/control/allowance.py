@@ -94,11 +94,15 @@ class Allowance:
         shares = np.maximum(shares, growing * [AMPLIFIED[self.scheme], 1.0])
         return Measure(shares[0], shares[1], unresolved, contrast)
 
+    def lenience(self, course: Course, age: float) -> float:
+        """How much more an error may be so early in an epoch, since it will fade."""
+        early = min((1e3 if self._delicate else 3.0) * age / course.span, 1.0)
+        return early ** -(0.25 if self.scheme == "l1" and not self.physics.linear else 0.6)
+
     def allowed(self, course: Course, change: float, dt: float, age: float) -> float:
         """The error that a stride may make, when it ends so long after its epoch began."""
         physics, l1 = self.physics, self.scheme == "l1"
-        early = min((1e3 if self._delicate else 3.0) * age / course.span, 1.0)
-        allowed = self.tolerance / early ** (0.25 if l1 and not physics.linear else 0.6)
+        allowed = self.tolerance * self.lenience(course, age)
         pace = change * age / dt  # e-folds of the density in one of time
         if not l1:  # the estimate is that of a method of lower order
             return 8 * allowed / (8.0 if physics.driven else min(max(pace, 1.0) ** 2, 16.0))
@@ -109,7 +113,7 @@ class Allowance:
             per_fold = 12.0  # long forgotten by the next output
         else:
             per_fold = min(max(0.3 / (pace + 1e-9), 1.2), 3.0)
-        least = (2 * self.tolerance) ** 2 if physics.driven else 0.0
+        least = (2 * self.tolerance) ** 2 if physics.driven or physics.switching else 0.0
         return max(per_fold * allowed * dt / math.sqrt(age * (age - dt)), least)
 
     def most_growth(self, found: Measure) -> float:

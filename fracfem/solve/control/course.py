@@ -23,6 +23,8 @@ class Course:
     """The largest density less the smallest."""
     care: float = 1.0
     """By how much strides undercut their allowance, since errors are piling up."""
+    wary: float = 0.0
+    """The time until which jumps with the unknowns are expected, since one was met."""
     scheme: str = "sdirk4"
     """The scheme in use, if the choice is free."""
     rival: float = 0.0

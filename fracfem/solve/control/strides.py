@@ -52,7 +52,7 @@ class Strides:
         schedule, physics = self._schedule, self._outset.space.physics
         faintest = FAINTEST[schedule.scheme or "sdirk4"]
         aged = not set(self._stops) <= set(schedule.times)
-        self._roughness = 10 * schedule.rtol * tightening
+        self._tolerance = schedule.rtol * tightening
         self._allowances = {
             scheme: Allowance(
                 physics,
@@ -136,6 +136,8 @@ class Strides:
         """Judge a stride, and choose the size and the scheme of the next one."""
         course, dt, scheme = self.course, step.stop - now.t, self.scheme
         size = dt
+        if attempt.switched:
+            course.wary = step.stop + (step.stop - course.origin)
         if attempt.error is not None:
             found = self._allowances[scheme].measure(course, now, dt, attempt, attempt.error)
             ratio, factor = self._rate(scheme, found, dt, step.stop)
@@ -174,6 +176,10 @@ class Strides:
         """The error over what is allowed, and by what factor the stride should change."""
         allowance, age = self._allowances[scheme], stop - self.course.origin
         ratio = max(found.error / allowance.allowed(self.course, found.change, dt, age), 1e-30)
+        if stop < self.course.wary and scheme == "sdirk4":
+            # No estimate sees the error at a jump, which goes as the square of the change.
+            allowed = 3 * self._tolerance * allowance.lenience(self.course, age)
+            ratio = max(ratio, (found.change**2 / allowed) ** 2)
         # L1's estimate also reacts to a change of step, so its steps change gently.
         factor = (ratio * self.course.care) ** -0.25 * (1 + dt / age if scheme == "l1" else 0.9)
         return ratio, min(factor, allowance.most_growth(found))
@@ -243,7 +249,7 @@ class Strides:
 
     def _reach(self, t: float, stop: float) -> tuple[float, bool]:
         """It looks a hair beyond `stop`, for a jump right after it."""
-        reach, jumps = self._forecast.reach(t, stop + 4 * math.ulp(stop), self._roughness)
+        reach, jumps = self._forecast.reach(t, stop + 4 * math.ulp(stop), 10 * self._tolerance)
         return min(reach if jumps else max(reach, t + shortest(t)), stop), jumps
 
 

@@ -1,0 +1,42 @@
+"""The density of modes of a kernel that has poles or branch points on the negative axis.
+
+A ladder of rates can sample only a smooth density. Any other is first filtered in log s, by a sinc
+under a Gaussian. That removes only what the transform to time damps below the tolerance anyway. The
+filter is an entire function, so the integral moves off the axis, to where the kernel is smooth.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fracfem.model.dual import Array
+from fracfem.model.laws.base import WaitingLaw
+
+ANGLE = 0.5
+"""Between the negative axis and the ray on which the kernel is read."""
+BLUR = 1.2
+"""The width of the filter's edge, in waves per unit of log s."""
+
+
+class SmoothedSpectrum:
+    """Call it with a rate. It needs rungs that are half as far apart as usual."""
+
+    def __init__(self, law: WaitingLaw, tolerance: float) -> None:
+        self._law, self._varied = law, np.ndim(law.kernel(1.0)) > 0
+        digits = math.log(8 / tolerance)
+        band = 2 * digits / math.pi
+        spacing = 2 * math.pi * ANGLE / (digits + 2 * ANGLE * band + 4)
+        count = math.ceil((math.sqrt(2 * digits) / BLUR + 2) / spacing)
+        z = spacing * np.arange(-count, count + 1) - 1j * ANGLE
+        self._points = -np.exp(z)
+        self._weights = spacing * np.sin(band * z) / (np.pi * z) * np.exp(-((BLUR * z) ** 2) / 2)
+
+    def __call__(self, rate: float) -> Array | float:
+        kernel, points = self._law.kernel, rate * self._points
+        if self._varied:
+            mean = sum(w * kernel(lam) for w, lam in zip(self._weights, points, strict=True))
+        else:
+            mean = np.sum(self._weights * kernel(points))
+        return -np.imag(mean) / np.pi
