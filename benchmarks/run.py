@@ -3,10 +3,13 @@
 Each prints rows of a Markdown table. Ratios are taken side by side, without start-up or compiling.
 """
 
+import io
 import json
 import math
+import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -31,6 +34,7 @@ from fracfem.memory.modes import Memory
 type Rows = Iterator[tuple[str, str, float, float]]
 """What was measured, the details, the figure, and its target: negative for a floor."""
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
+WITHOUT_ESTIMATE = "8ce20e5"
 
 
 def markov() -> Rows:
@@ -100,6 +104,35 @@ def ladder(
                 peer(min(math.ceil(steps * (found / error) ** (1 / order) * 1.01), 12 * steps))
             )
     return runs
+
+
+def estimate() -> Rows:
+    """What the estimate of the error costs, against the last release that made none."""
+
+    def seconds(path: Path | str) -> dict[str, list[float]]:
+        command, environment = [sys.executable, HERE / "smooth.py"], {"PYTHONPATH": str(path)}
+        done = subprocess.run(
+            command, env=os.environ | environment, capture_output=True, check=True
+        )
+        return json.loads(done.stdout)
+
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "-C", str(HERE.parent), "archive", WITHOUT_ESTIMATE, "fracfem"]
+        archive = subprocess.run(command, capture_output=True)
+        if archive.returncode:
+            print("the cost of the estimate needs a clone with its history", file=sys.stderr)
+            return
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
+            source.extractall(folder, filter="data")
+        theirs, ours = seconds(folder), seconds(HERE.parent)
+    for rtol in ours:
+        ratios = np.divide(ours[rtol], theirs[rtol])
+        yield (
+            f"five smooth runs at `rtol = {float(rtol):.0e}`, over those without an estimate",
+            f"the median, of {ratios.min():.2f} to {ratios.max():.2f}",
+            float(np.median(ratios)),
+            1.5,
+        )
 
 
 def memory() -> Rows:
@@ -270,7 +303,7 @@ def agree(ours: Any, other: Any, tolerance: float) -> None:
 if __name__ == "__main__":
     problems.solve(problems.crowded(150, 2))
     print("| measure | details | figure | target |\n|---|---|---|---|")
-    for benchmark in (markov, accuracy, memory, steps, scaling, line, start, walk, fit):
+    for benchmark in (markov, accuracy, estimate, memory, steps, scaling, line, start, walk, fit):
         if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
             for measure, details, figure, target in benchmark():
                 met = figure <= target if target > 0 else figure >= -target

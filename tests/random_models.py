@@ -151,6 +151,7 @@ def random_case(seed):
     model = Model(law(dice, diffusivity, length, kind not in ("drive", "walls")), **terms)
     shares = dice.among([1], [0.3, 1], [0.01, 0.1, 0.5, 1], np.arange(1, 25) / 24)
     rtol = dice.among(1e-2, 1e-3, 1e-3, 1e-4, 1e-5)
+    rtol = max(rtol, 1e-3) if kind == "switch" else rtol  # or its reference takes minutes
     scheme = dice.among(None, None, None, "sdirk4", "l1" if rtol >= 1e-3 else None)
     return Case(model, mesh, start, [end * share for share in shares], rtol=rtol, scheme=scheme)
 
@@ -169,8 +170,10 @@ def outcome(case):
     return Outcome(densities, run.time_error, any("rtol" in each for each in run.warnings))
 
 
-def tighter(case):
-    return replace(case, rtol=min(case.rtol * 1e-3, 1e-6), scheme="sdirk4")
+def reference(case):
+    """Terms that switch allow only order 2, so a far tighter run of them is less far."""
+    factor = 1 / 20 if "rho <" in str(case.model) or "rho >" in str(case.model) else 1e-2
+    return outcome(replace(case, rtol=min(case.rtol, 1e-3) * factor, scheme="sdirk4")).densities
 
 
 def error(found, exact):
@@ -183,11 +186,12 @@ def survey(seeds):
     for seed in seeds:
         case = random_case(seed)
         found = outcome(case)
-        ratio = error(found.densities, outcome(tighter(case)).densities) / case.rtol
+        ratio = error(found.densities, reference(case)) / case.rtol
         kind, estimate = KINDS[seed % len(KINDS)], found.estimate / case.rtol
         print(
             f"{seed:4} {kind:9} error {ratio:6.2f}  estimate {estimate:6.2f}",
             "warns" * found.warned,
+            flush=True,
         )
         warned += found.warned
         if not found.warned:

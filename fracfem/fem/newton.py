@@ -131,6 +131,8 @@ class Newton:
     def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
         """A `careful` run takes no short cut in the linear algebra."""
         self._careful = careful
+        # A density that ends within the stage has no digits of its own to be measured against.
+        self._least = 1e-3 * np.abs(stage.base[0]).max(initial=0.0)
         self._assembled &= not careful
         self.system.begin(stage, guess)
         self._progress.begin(self._users_tolerance or stage.tolerance)
@@ -189,7 +191,9 @@ class Newton:
         else:
             left = max(left, system.pieces.balance(update, system.at.local, slope) / 5)
         now, capacity = system.at_nodes(system.unknowns), system.at_nodes(self._capacity)
-        moved, self._sizes, free = largest(self._comm, extremes(now, update, capacity))
+        found = extremes(now, update, capacity)
+        found[1, 0] = max(found[1, 0], self._least)
+        moved, self._sizes, free = largest(self._comm, found)
         size, self._trouble = float((moved / (self._sizes + 1e-300)).max()), update[0]
         landing = self._sliding.amend(update) if self._sliding else None
         # Not if the bounds are all that hold it back: a stage of sdirk4 may lie beyond them.

@@ -50,7 +50,7 @@ def collapsed(physics: Physics, now: Moment, stop: float, fault: NoConvergence) 
     """The error for a step that fails however short it is. Collective."""
     ends = [each.max(initial=0.0) for each in (now.unknowns[0], now.change[0])]
     top, rise = largest(physics.places.comm, ends)
-    if physics.amplifying and rise * now.t > 100 * top * now.step:
+    if physics.amplifying and rise > 1e-4 * top:
         cause = "the solution seems to blow up here; end the run earlier, or limit the growth"
     elif following := physics.following("rho", "c"):
         cause = f"{' or '.join(following)} may be singular at this density; round it off"

@@ -10,7 +10,8 @@ from support import square
 @pytest.mark.parametrize(
     "mu", [0.5, {"gel": 0.4, "elsewhere": 0.7}], ids=["one medium", "two media"]
 )
-def test_the_jacobian_is_the_derivative_of_the_residual(mu):
+@pytest.mark.parametrize("lowest", [0.2, -0.1], ids=["within bounds", "below zero"])
+def test_the_jacobian_is_the_derivative_of_the_residual(mu, lowest):
     model = Model(
         PowerLaw(mu, 1.0),
         tempering="rho*S^2",
@@ -27,7 +28,7 @@ def test_the_jacobian_is_the_derivative_of_the_residual(mu):
     )
     sites, rng = sites_for(model, square(4)), np.random.default_rng(0)
     system = MeshSpace(model, sites).newton.system
-    start = rng.uniform(0.2, 0.5, (2, sites.nodes.size))[:, sites.node]
+    start = rng.uniform(lowest, 0.5, (2, sites.nodes.size))[:, sites.node]
     system.begin(
         Stage(
             0.0, 0.1, 0.9 * start, lambda rate: (0.1 / (1 + rate), 2 / (1 + rate) + sites.medium)

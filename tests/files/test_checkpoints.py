@@ -13,6 +13,7 @@ import pytest
 
 import fracfem
 from fracfem import InputError, Model, PowerLaw
+from fracfem.solve.control.adaptive import AdaptiveMarch
 from support import CASE, ENVIRONMENT, ROOT, command, launch, line, table
 
 LONG = """\
@@ -104,7 +105,7 @@ def test_a_signal_saves_an_adaptive_run_which_then_takes_the_same_steps(
     done = launch(ranks, "-c", DYING, "step", 25, int(number), *RUN, cwd=tmp_path)
     assert done.returncode == 128 + number
     assert done.stderr.count("--resume") == 1
-    assert len(table(tmp_path / "out" / "series.csv")["t"]) == 25
+    assert 25 <= len(table(tmp_path / "out" / "series.csv")["t"]) < 29  # the end of that stride
     assert cli(*RUN, "--resume")[0] == 0
     for name, column in table(tmp_path / "whole" / "series.csv").items():
         assert table(tmp_path / "out" / "series.csv")[name] == pytest.approx(
@@ -237,3 +238,55 @@ def test_what_each_format_stored_still_opens(cli, tmp_path, stored):
     assert table(tmp_path / "out" / "probes.csv")["rho"] == pytest.approx(
         table(tmp_path / "whole" / "probes.csv")["rho"], rel=1e-3
     )
+
+
+# Its error is too large at the second output, so it starts again after handing out the first.
+SENSITIVE = """\
+[mesh]
+interval = [0, 1]
+cells = 4
+[waiting]
+mu = 0.8
+diffusivity = 1
+[model]
+source = "rho^2"
+[initial]
+density = 1
+[time]
+end = 0.99
+[output]
+times = [0.3, 0.99]
+probes = [0.5]
+ages = [0.2]
+"""
+
+
+def test_a_run_that_goes_back_writes_each_time_once(cli, tmp_path):
+    (tmp_path / "case.toml").write_text(SENSITIVE)
+    code, _, notes = cli(*RUN)
+    assert (code, "starting again" in notes) == (0, True)
+    series = table(tmp_path / "out" / "series.csv")
+    assert (np.diff(series["t"]) > 0).all()
+    assert series["max"] == pytest.approx(1 / (1 - series["t"]), rel=1e-2)
+    assert table(tmp_path / "out" / "probes.csv")["t"].tolist() == [0.3, 0.99]
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert abs(series["max"][-1] / 100 - 1) < summary["time_error"] < 1e-2
+    assert summary["warnings"] == []
+
+
+def test_a_run_that_is_stopped_while_it_catches_up_goes_on(cli, tmp_path, monkeypatch):
+    (tmp_path / "case.toml").write_text(SENSITIVE)
+    assert cli("run", "case.toml", "--out", "whole")[0] == 0
+    advance = AdaptiveMarch.advance
+
+    def interrupted(march):
+        if 0.1 < march.t < march.covered:
+            signal.raise_signal(signal.SIGTERM)
+        return advance(march)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(AdaptiveMarch, "advance", interrupted)
+        assert cli(*RUN)[0] == 128 + signal.SIGTERM
+    assert table(tmp_path / "out" / "series.csv")["t"][-1] == 0.3
+    assert cli(*RUN, "--resume")[0] == 0
+    assert_same(tmp_path / "out", tmp_path / "whole")

@@ -10,9 +10,9 @@ import numpy as np
 
 from fracfem.errors import AccuracyWarning
 from fracfem.parallel import largest
+from fracfem.solve.control.allowance import FAINTEST_FRUGAL
 from fracfem.solve.control.pair import Pair
 from fracfem.solve.control.promise import Promise
-from fracfem.solve.control.strides import FAINTEST
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
 from fracfem.solve.step import Route
@@ -29,6 +29,8 @@ class Gap(NamedTuple):
     """As a share of what the density has been, if that is more."""
     decayed: bool
     """Whether the density has fallen further than the strides follow it."""
+    gone: bool
+    """Whether it has fallen so far that it counts as nothing."""
 
 
 class AdaptiveMarch(March):
@@ -84,10 +86,10 @@ class AdaptiveMarch(March):
         # The pilot has no value at an output that it passes. And in a lively model, its errors
         # may just be cancelling.
         unsure = promise.lasting or any(part.reached.t < self.t for part in due)
-        counted = max(gap.present, unsure * standing.recent)
+        counted = max(gap.present, standing.recent if unsure and not gap.gone else 0.0)
         origin = self.pair.strides.course.origin
         aged = (start - origin) / (self.t - origin) if start > origin else 0.0
-        promise.note(gap.present, self.pair.share, aged**2 * self._physics.amplifying)
+        promise.note(self.t, gap.present, self.pair.share, aged**2 * self._physics.amplifying)
         if self._goes_back(gap, counted, [part.reached.t for part in due]):
             standing.wasted = self.rejected + self.steps
             del self.trajectory, self.pair  # their memory is needed
@@ -115,12 +117,12 @@ class AdaptiveMarch(March):
     def _steer(self, error: float) -> None:
         """Tell the strides how the whole run fares."""
         promise, strides = self.promise, self.pair.strides
-        if promise.standing.passes > 1 and self.pair.left < self.schedule.max_steps / 3:
+        if self.pair.left < self.schedule.max_steps / 3:
             promise.run_short()
-        if hopeless := promise.standing.hopeless:  # there is nothing left to pay for
+        if resigned := promise.standing.resigned:
             strides.tighten(1.0)
         if self.t < self.schedule.end:
-            strides.heed(self.t, 0.0 if hopeless else promise.excess(error))
+            strides.heed(self.t, 0.0 if resigned else promise.excess(error))
 
     def _gap(self) -> Gap:
         pair, standing = self.pair, self.promise.standing
@@ -132,5 +134,5 @@ class AdaptiveMarch(March):
         if len(sizes) > 1:
             standing.highest_chemical = max(standing.highest_chemical, sizes[1])
             present = max(present, distances[1] / (standing.highest_chemical or 1.0))
-        decayed = self.schedule.scheme == "l1" and size < FAINTEST["l1"] * highest
-        return Gap(present, distances[0] / max(size, highest), bool(decayed))
+        decayed = self.schedule.scheme == "l1" and size < FAINTEST_FRUGAL * highest
+        return Gap(present, distances[0] / max(size, highest), bool(decayed), size == pair.nothing)

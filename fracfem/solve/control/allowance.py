@@ -19,6 +19,8 @@ from fracfem.solve.control.course import Course
 from fracfem.solve.growth import growth_rates
 from fracfem.solve.step import Attempt, Moment
 
+FAINTEST, FAINTEST_FRUGAL = 1e-33, 1e-6
+"""How far a decay is followed, as a share of the highest mean density."""
 TIMING = 1e-10
 """No error counts that a shift in time by this share explains. A density may end at one stroke."""
 NOISE = 1e-10
@@ -37,6 +39,8 @@ class Measure(NamedTuple):
     unresolved: float
     """The error as a share of the change."""
     contrast: float
+    growing: float = 0.0
+    """The error as a share of the local density, where that multiplies."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,8 @@ class Allowance:
     physics: Physics
     scheme: str
     tolerance: float
-    faintest: float
-    """Below this share of its highest mean, the density's errors are measured against that."""
+    frugal: bool
+    """Whether l1 has to take all steps. It cannot afford to follow faint densities closely."""
     end: float
     aged: bool
     """Whether the memory must be right between outputs too."""
@@ -81,18 +85,25 @@ class Allowance:
         values, errors, changes = largest(physics.places.comm, ends).reshape(3, -1, 2)
         scales, contrast = np.maximum(values.max(axis=1), 1e-290), float(values[0].sum())
         falling = changes[0, 1] * TIMING / self.tolerance * (now.t - course.origin) / dt
-        scales[0] = max(scales[0], self.faintest * course.highest_mean, falling)
+        faintest = FAINTEST_FRUGAL if self.frugal else FAINTEST
+        scales[0] = max(scales[0], faintest * course.highest_mean, falling)
         shares = (np.array([errors, changes]).max(axis=2) / scales).max(axis=1)
         if not physics.amplifying:
             return Measure(shares[0], shares[1], 0.0, contrast)
         spreads = np.array([errors[0].sum(), changes[0].sum()])
         pairs = shares, spreads / scales[0]  # the whole, and the pattern on it
-        unresolved = max(error / change if change > NOISE else 0.0 for error, change in pairs)
+        young = now.t - course.origin < 1e-2 * course.span  # nothing has had the time to grow
+        unresolved = (
+            0.0
+            if young
+            else max(error / change if change > NOISE else 0.0 for error, change in pairs)
+        )
         if contrast > course.contrast:  # a pattern that grows carries its relative error along
             shares = np.maximum(shares, spreads / (contrast + 1e-6 * scales[0]))
         growing = self._where_growing(now, dt, at, error, scales)
-        shares = np.maximum(shares, growing * [AMPLIFIED[self.scheme], 1.0])
-        return Measure(shares[0], shares[1], unresolved, contrast)
+        if not self.frugal:
+            shares = np.maximum(shares, growing * [AMPLIFIED[self.scheme], 1.0])
+        return Measure(shares[0], shares[1], unresolved, contrast, growing[0])
 
     def lenience(self, course: Course, age: float) -> float:
         """How much more an error may be so early in an epoch, since it will fade."""

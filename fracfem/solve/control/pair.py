@@ -20,7 +20,7 @@ from fracfem.solve.precision import Precision
 from fracfem.solve.step import Attempt, Reached, Step
 from fracfem.solve.trajectory import Trajectory
 
-COARSER = 4.0
+COARSER = 8.0
 """The pilot's memory and stages are so much less exact, so that the gap shows those errors too."""
 LAG = 2.0
 """The error that the last step before an output may add, in units of `rtol`."""

@@ -24,14 +24,14 @@ PARTS = {"l1": 4, "sdirk4": 2}
 """The follower's steps in a stride. They cut the error at least about fourfold."""
 LOOSER = {"l1": 8.0, "sdirk4": 100.0}
 """The pilot's tolerance, in units of `rtol`."""
-LOOSEST = {"l1": 0.2, "sdirk4": 0.1}
+LOOSEST = {"l1": 0.2, "sdirk4": 0.5}
 EXCESS = {"l1": 2.0, "sdirk4": 4.0}
 """A stride is thrown away only if it errs by so many times what is allowed."""
 GROWTH = {"l1": 10.0, "sdirk4": 30.0}
 COST = {"l1": 1.0, "sdirk4": 1.6}
 """The time that a stride takes, with its parts."""
-FAINTEST = {"l1": 1e-6, "sdirk4": 1e-33}
-"""How far a decay is followed, as a share of the highest mean density."""
+ROUGH_GROWTH = 0.03
+"""The relative error of a stride of l1 in what multiplies, beyond which the gap says nothing."""
 
 
 class Strides:
@@ -50,7 +50,6 @@ class Strides:
     def tighten(self, tightening: float) -> None:
         """From now on, allow this share of the usual error."""
         schedule, physics = self._schedule, self._outset.space.physics
-        faintest = FAINTEST[schedule.scheme or "sdirk4"]
         aged = not set(self._stops) <= set(schedule.times)
         self._tolerance = schedule.rtol * tightening
         self._allowances = {
@@ -58,7 +57,7 @@ class Strides:
                 physics,
                 scheme,
                 min(looser * schedule.rtol, LOOSEST[scheme]) * tightening,
-                faintest,
+                schedule.scheme == "l1",
                 schedule.end,
                 aged,
             )
@@ -130,7 +129,8 @@ class Strides:
         course, physics = self.course, self._outset.space.physics
         age = t - course.origin
         lasts = physics.driven or physics.amplifying or self._next_stop(t) - t < 30 * age
-        course.care = min(max(excess, 1.0) ** 3, 16.0) if lasts and age > course.span / 3 else 1.0
+        most = 4.0 if self._schedule.scheme == "l1" else 16.0
+        course.care = min(max(excess, 1.0) ** 3, most) if lasts and age > course.span / 3 else 1.0
 
     def accepts(self, now: Moment, step: Step, attempt: Attempt) -> bool:
         """Judge a stride, and choose the size and the scheme of the next one."""
@@ -155,7 +155,7 @@ class Strides:
         elif scheme == "l1" and not course.taken:
             size = dt * min(1.0, 25 * self._allowances["l1"].tolerance)
         elif scheme == "sdirk4":
-            size = 3 * dt
+            size = 5 * dt
         assert attempt.ledger is not None
         course.size, course.taken, self._rejected = size, course.taken + 1, False
         course.highest_mean = max(course.highest_mean, attempt.ledger[0] / self._outset.volume)
@@ -176,6 +176,8 @@ class Strides:
         """The error over what is allowed, and by what factor the stride should change."""
         allowance, age = self._allowances[scheme], stop - self.course.origin
         ratio = max(found.error / allowance.allowed(self.course, found.change, dt, age), 1e-30)
+        if allowance.frugal:
+            ratio = max(ratio, found.growing / ROUGH_GROWTH)
         if stop < self.course.wary and scheme == "sdirk4":
             # No estimate sees the error at a jump, which goes as the square of the change.
             allowed = 3 * self._tolerance * allowance.lenience(self.course, age)
