@@ -40,7 +40,7 @@ class AdaptiveMarch(March):
         super().__init__(outset)
         self._physics = physics = outset.space.physics
         self._outputs = frozenset(self.schedule.times)
-        self.promise = Promise(self.schedule, lasting=physics.driven or physics.amplifying)
+        self.promise = Promise(self.schedule, physics.driven, physics.amplifying)
         self.begin()
 
     def begin(self) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 
 from fracfem.model.stage import NoConvergence, Singular
 from fracfem.parallel import largest
-from fracfem.solve.control.strides import Strides, shortest
+from fracfem.solve.control.stops import shortest
+from fracfem.solve.control.strides import Strides
 from fracfem.solve.failure import collapsed, failed, stopped
 from fracfem.solve.outset import Outset
 from fracfem.solve.precision import Precision
@@ -106,7 +107,7 @@ class Pair:
         while ahead:
             step, t = ahead[-1], follower.now.t
             try:
-                attempt = follower.attempt(step, self.strides.stiff(step), insist=opening)
+                attempt = follower.attempt(step, self.strides.stops.stiff(step), insist=opening)
             except Singular as fault:
                 raise failed(self._physics, follower.now, step.stop, fault, "") from None
             except NoConvergence as fault:

@@ -56,8 +56,9 @@ class Standing:
 class Promise:
     """Decides from plain numbers, alike on all ranks."""
 
-    def __init__(self, schedule: Schedule, lasting: bool) -> None:
-        self._schedule, self.lasting = schedule, lasting
+    def __init__(self, schedule: Schedule, driven: bool, amplifying: bool) -> None:
+        self._schedule, self._amplifying = schedule, amplifying
+        self.lasting = driven or amplifying
         """Whether errors may last or grow in this model."""
         self.standing = Standing()
         limit, aim = (LIMIT_L1, AIM_L1) if schedule.scheme == "l1" else (LIMIT, AIM)
@@ -108,7 +109,7 @@ class Promise:
         if lost and standing.hopeless:
             self._obstacle = standing.hopeless
         elif factor > 1 / 2 or standing.passes >= MOST_PASSES or (lost and self._futile(t, output)):
-            self._obstacle = _SENSITIVE if self.lasting else _ROUGH
+            self._obstacle = _SENSITIVE if self._amplifying else _ROUGH
         elif needed > schedule.max_steps / 2:
             self._obstacle = self._too_many_steps()
         else:

@@ -1,4 +1,4 @@
-"""The pilot's strides: how long, by which scheme, and in which parts the follower takes them.
+"""The pilot's strides: how long each is, and whether it may stand.
 
 A run falls into epochs, which begin at t = 0 and wherever a coefficient jumps. Each opens with one
 tiny L1 stride. Errors made early in an epoch fade as it goes on, and are weighed accordingly. Every
@@ -7,29 +7,25 @@ measure is a ratio, so units play no part.
 
 from __future__ import annotations
 
-import bisect
-import itertools
 import math
 from collections.abc import Sequence
 
 from fracfem.model.forecast import Forecast
 from fracfem.solve import l1
 from fracfem.solve.control.allowance import Allowance, Measure
+from fracfem.solve.control.choice import choose
 from fracfem.solve.control.course import Course
+from fracfem.solve.control.stops import PARTS, Stops, shortest
 from fracfem.solve.outset import Outset
 from fracfem.solve.start import lowest_order
 from fracfem.solve.step import Attempt, Moment, Step
 
-PARTS = {"l1": 4, "sdirk4": 2}
-"""The follower's steps in a stride. They cut the error at least about fourfold."""
 LOOSER = {"l1": 8.0, "sdirk4": 100.0}
 """The pilot's tolerance, in units of `rtol`."""
 LOOSEST = {"l1": 0.2, "sdirk4": 0.5}
 EXCESS = {"l1": 2.0, "sdirk4": 4.0}
 """A stride is thrown away only if it errs by so many times what is allowed."""
 GROWTH = {"l1": 10.0, "sdirk4": 30.0}
-COST = {"l1": 1.0, "sdirk4": 1.6}
-"""The time that a stride takes, with its parts."""
 ROUGH_GROWTH = 0.03
 """The relative error of a stride of l1 in what multiplies, beyond which the gap says nothing."""
 
@@ -38,10 +34,12 @@ class Strides:
     """Proposes strides and judges them. Collective throughout."""
 
     def __init__(self, outset: Outset, stops: Sequence[float], tightening: float) -> None:
-        self._outset, self._schedule, self._stops = outset, outset.schedule, stops
-        self._forecast = Forecast(outset.space.physics, outset.terms, outset.schedule.end)
-        self._forced = outset.space.physics.driven or not outset.space.physics.linear
-        self._order = max(lowest_order(outset.space.physics), 0.1)
+        physics, schedule = outset.space.physics, outset.schedule
+        self._outset, self._schedule = outset, schedule
+        self.stops = Stops(stops, schedule.max_step, physics.driven or not physics.linear)
+        self._aged = not set(stops) <= set(schedule.times)
+        self._forecast = Forecast(physics, outset.terms, schedule.end)
+        self._order = max(lowest_order(physics), 0.1)
         self.course = Course()
         self._jumps = self._rejected = False
         self._opened = math.nan
@@ -50,7 +48,6 @@ class Strides:
     def tighten(self, tightening: float) -> None:
         """From now on, allow this share of the usual error."""
         schedule, physics = self._schedule, self._outset.space.physics
-        aged = not set(self._stops) <= set(schedule.times)
         self._tolerance = schedule.rtol * tightening
         self._allowances = {
             scheme: Allowance(
@@ -59,7 +56,7 @@ class Strides:
                 min(looser * schedule.rtol, LOOSEST[scheme]) * tightening,
                 schedule.scheme == "l1",
                 schedule.end,
-                aged,
+                self._aged,
             )
             for scheme, looser in LOOSER.items()
         }
@@ -81,7 +78,7 @@ class Strides:
     def propose(self, t: float) -> Step:
         """The stride from t."""
         course, allowance = self.course, self._allowances[self.scheme]
-        scheme, target = self.scheme if course.taken else "l1", self._next_stop(t)
+        scheme, target = self.scheme if course.taken else "l1", self.stops.after(t)
         if t < self._forecast.onset:  # nothing is there yet
             stop = min(target, self._forecast.onset, t + PARTS["l1"] * self._schedule.max_step)
             self._jumps = True
@@ -93,42 +90,18 @@ class Strides:
             self._opened = t
             course.size = allowance.opening(course, self._order)
         size = max(min(course.size, allowance.longest(course, t - course.origin)), shortest(t))
-        stop, self._jumps = self._reach(t, self._end_of(t, size, scheme))
-        target = self._stops[bisect.bisect_left(self._stops, stop)]
-        return Step(stop, target if target - stop <= 16 * math.ulp(target) else stop, scheme)
+        stop, self._jumps = self._reach(t, self.stops.end_of(t, t - course.origin, size, scheme))
+        return Step(stop, self.stops.label(stop), scheme)
 
     def parts(self, t: float, stride: Step) -> list[Step]:
-        """The follower's steps. They hit every stop on the way."""
-        stops, length, count = self._stops, stride.stop - t, PARTS[stride.scheme]
-        passed = stops[bisect.bisect_right(stops, t) : bisect.bisect_left(stops, stride.stop)]
-        longest = min(1.2 * length / count, self._schedule.max_step * (1 + 1e-9))
-        cuts = []
-        for low, high in itertools.pairwise([t, *passed, stride.stop]):
-            pieces = math.ceil((high - low) / longest)
-            cuts += [low + (high - low) * i / pieces for i in range(1, pieces)]
-        alone = not passed and length <= self._schedule.max_step
-        if alone and t == self._opened:  # equal moves of the density, not equal times
-            cuts = [t + length * (i / count) ** (1 / self._order) for i in range(1, count)]
-        elif self.stiff(stride) and not self._is_stop(t):
-            cuts.append(stride.stop - (stride.stop - max([t, *cuts])) / 4)
-        elif self.stiff(stride) and alone:  # with many outputs, a third part would cost too much
-            cuts = [t + 0.72 * length]
-        inside = {cut for cut in cuts if t + shortest(t) / 8 < cut < stride.stop}
-        return [*(Step(cut, cut, stride.scheme) for cut in sorted({*inside, *passed})), stride]
-
-    def stiff(self, step: Step) -> bool:
-        """Whether this step ends at a stop, and may have an error there that the gap misses.
-
-        Where fast modes follow a slow change, sdirk4 errs at first order in its last step alone.
-        Halving gains little against that, so such a step is made short, and judged by itself.
-        """
-        return self._forced and step.scheme == "sdirk4" and self._is_stop(step.label)
+        """The follower's steps. In an opening they move the density equally, not the time."""
+        return self.stops.parts(t, stride, 1 / self._order if t == self._opened else 1.0)
 
     def heed(self, t: float, excess: float) -> None:
         """Take care, if the error of the whole run is `excess` times what it should be."""
         course, physics = self.course, self._outset.space.physics
         age = t - course.origin
-        lasts = physics.driven or physics.amplifying or self._next_stop(t) - t < 30 * age
+        lasts = physics.driven or physics.amplifying or self.stops.after(t) - t < 30 * age
         most = 4.0 if self._schedule.scheme == "l1" else 16.0
         course.care = min(max(excess, 1.0) ** 3, most) if lasts and age > course.span / 3 else 1.0
 
@@ -188,73 +161,26 @@ class Strides:
 
     def _l1_size(self, now: Moment, dt: float, attempt: Attempt) -> float:
         """How long a stride of l1 could be, judged by one of sdirk4."""
-        course, allowance, age = (
-            self.course,
-            self._allowances["l1"],
-            now.t + dt - self.course.origin,
-        )
+        course, allowance = self.course, self._allowances["l1"]
         if course.taken < 3:
             return 0.0
         error = l1.error(now, attempt.unknowns - now.unknowns, dt)
         found = allowance.measure(course, now, dt, attempt, error)
         ratio, _ = self._rate("l1", found, dt, now.t + dt)
         factor = min(1 / (ratio * course.care), allowance.most_growth(found), GROWTH["l1"])
-        return min(dt * factor, allowance.longest(course, age))
+        return min(dt * factor, allowance.longest(course, now.t + dt - course.origin))
 
     def _choose(self, t: float) -> None:
-        """Take the scheme that gets further for its cost."""
-        course = self.course
-        if self._schedule.scheme is not None or course.taken < 3:
-            return
+        course, age = self.course, t - self.course.origin
 
-        def pace(scheme: str, size: float) -> float:
-            size = min(size, self._allowances[scheme].longest(course, t - course.origin))
-            reach = self._end_of(t, size, scheme) - t
-            return math.log1p(reach / (t - course.origin)) / COST[scheme]
+        def reach(scheme: str, size: float) -> float:
+            size = min(size, self._allowances[scheme].longest(course, age))
+            return self.stops.end_of(t, age, size, scheme) - t
 
-        if course.scheme == "sdirk4":
-            cheaper = course.rival and pace("l1", course.rival) > 1.2 * pace("sdirk4", course.size)
-            course.outdone = course.outdone + 1 if cheaper else 0
-            if course.outdone >= 3:  # a single stride of l1 saves little, and errs by a lot
-                course.patience = min(2 * course.patience, 64) if course.stayed < 6 else 1
-                course.scheme, course.size, course.stayed = "l1", course.rival, 0
-                course.outdone = 0
-        elif course.stayed >= course.patience:
-            # Only a trial tells how far sdirk4 would get.
-            trial = 4 * course.size
-            if pace("sdirk4", trial) > pace("l1", course.size):
-                course.scheme, course.rival, course.size, course.stayed = (
-                    "sdirk4",
-                    course.size,
-                    trial,
-                    0,
-                )
-
-    def _is_stop(self, t: float) -> bool:
-        index = bisect.bisect_left(self._stops, t)
-        return index < len(self._stops) and self._stops[index] == t
-
-    def _next_stop(self, t: float) -> float:
-        return self._stops[bisect.bisect_right(self._stops, t)]
-
-    def _end_of(self, t: float, size: float, scheme: str) -> float:
-        """Where a stride of at most this size ends. From one stop it may pass a few close ones."""
-        stops, parts, index = self._stops, PARTS[scheme], bisect.bisect_right(self._stops, t)
-        ample = size / 2 if self._forced and scheme == "sdirk4" else size
-        size = min(size, parts * self._schedule.max_step) * (1 + 1e-9)
-        if size < stops[index] - t:  # two even strides rather than a long one and a sliver
-            return t + min(size / (1 + 1e-9), (stops[index] - t) / 2)
-        if self._is_stop(t):
-            within = bisect.bisect_right(stops, t + min(size, ample, t - self.course.origin)) - 1
-            index = max(index, min(within, index + parts - 1))
-        return stops[index]
+        if self._schedule.scheme is None and course.taken >= 3:
+            choose(course, age, reach)
 
     def _reach(self, t: float, stop: float) -> tuple[float, bool]:
         """It looks a hair beyond `stop`, for a jump right after it."""
         reach, jumps = self._forecast.reach(t, stop + 4 * math.ulp(stop), 10 * self._tolerance)
         return min(reach if jumps else max(reach, t + shortest(t)), stop), jumps
-
-
-def shortest(t: float) -> float:
-    """The shortest stride that the digits of t allow."""
-    return max(1e-13 * t, 1e-250)
