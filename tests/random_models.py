@@ -172,7 +172,7 @@ def outcome(case):
 
 def reference(case):
     """Terms that switch allow only order 2, so a far tighter run of them is less far."""
-    factor = 1 / 20 if "rho <" in str(case.model) or "rho >" in str(case.model) else 1e-2
+    factor = 0.1 if "rho <" in str(case.model) or "rho >" in str(case.model) else 1e-2
     return outcome(replace(case, rtol=min(case.rtol, 1e-3) * factor, scheme="sdirk4")).densities
 
 

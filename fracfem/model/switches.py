@@ -47,6 +47,11 @@ class Crossings(NamedTuple):
     held: Array
     """Which unknowns count as on their ramp, wherever they are."""
 
+    def ignored(self) -> Crossings:
+        """As if every site stayed on its side of a jump that it may pass."""
+        passing = self.passing and self.passing._replace(share=0.0)
+        return Crossings(passing, np.zeros_like(self.held))
+
 
 def jump_between(
     probe: Callable[[Array], Array], low: Array, high: Array

@@ -1,7 +1,7 @@
 """Sites that will meet a jump in a reaction during a step of sdirk4.
 
-Its stages would each see one side of the jump, and weigh that by up to seven times the step. So the
-trend decides beforehand. A site that will pass, as at the edge of an ignition front, sees the mean
+Its stages would each see one side of the jump, and weigh that by up to seven times the step. So it
+is decided beforehand. A site that will pass, as at the edge of an ignition front, sees the mean
 of both sides in every stage. One that will be stopped, as by a cap, is held there in every stage.
 """
 

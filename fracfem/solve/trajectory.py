@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from fracfem.solve.step import Attempt, Effort, Moment, Reached, Step
 
 ATTEMPTS = {"l1": l1.attempt, "sdirk4": sdirk4.attempt}
 LOST_MASS = 1e-6
+REACH = 2.0
+"""So many steps ahead a jump counts as near. Trends err, and the stages reach beyond the end."""
 
 
 class Trajectory:
@@ -56,13 +59,19 @@ class Trajectory:
         self.memory.focus(
             step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
         )
-        guess = self._guess(dt)
-        crossings = self._crossings(step, guess)
-        effort = Effort(self.precision.newton(step.scheme), judged, insist, self._faint, crossings)
-        attempt = ATTEMPTS[step.scheme](self.space, self.memory, now, step.stop, guess, effort)
+        guess, take = self._guess(dt), partial(ATTEMPTS[step.scheme], self.space, self.memory, now)
+        effort = Effort(self.precision.newton(step.scheme), False, insist, self._faint, None)
+        crossings = self._crossings(step, now.unknowns + REACH * (guess - now.unknowns))
+        if self.space.physics.jumping and step.scheme != "l1":
+            if anywhere(self._comm, crossings is not None and crossings.passing is not None):
+                # The trend cannot tell when a jump is met. A step that ignores the jump can.
+                scout = effort._replace(crossings=crossings and crossings.ignored())
+                guess = take(step.stop, guess, scout).unknowns
+            crossings = crossings and self._crossings(step, guess)
+        attempt = take(step.stop, guess, effort._replace(judged=judged, crossings=crossings))
         if judged and self.space.physics.jumping:
-            # The trend may have missed a jump, and the stages reach beyond the end.
-            met = crossings or self._crossings(step, 2 * attempt.unknowns - now.unknowns)
+            ahead = now.unknowns + REACH * (attempt.unknowns - now.unknowns)
+            met = crossings or self._crossings(step, ahead)
             attempt.switched = anywhere(self._comm, met is not None)
         if self.space.bounded:
             self._confine(attempt)

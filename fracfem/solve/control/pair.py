@@ -72,7 +72,7 @@ class Pair:
         # What is left of the pilot's error: l1 is of order 1, and sdirk4 can count on order 3.
         lengths = np.diff([start, *(part.reached.t for part in parts)]) / (stride.label - start)
         left = 1 / 4 if stride.scheme == "l1" else float(np.clip(np.sum(lengths**4), 1 / 6, 1 / 2))
-        left = max(left, 1 / 3) if start < self.strides.course.wary else left
+        left = max(left, 0.4) if start < self.strides.course.wary else left
         self.share = left / (1 - left)
         return parts
 
