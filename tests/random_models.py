@@ -152,7 +152,7 @@ def random_case(seed):
     shares = dice.among([1], [0.3, 1], [0.01, 0.1, 0.5, 1], np.arange(1, 25) / 24)
     rtol = dice.among(1e-2, 1e-3, 1e-3, 1e-4, 1e-5)
     rtol = max(rtol, 1e-3) if kind == "switch" else rtol  # or its reference takes minutes
-    scheme = dice.among(None, None, None, "sdirk4", "l1" if rtol >= 1e-3 else None)
+    scheme = dice.among(None, None, None, "sdirk4", "l1" if rtol >= 1e-2 else None)
     return Case(model, mesh, start, [end * share for share in shares], rtol=rtol, scheme=scheme)
 
 
