@@ -16,6 +16,24 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+_LASTING: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that is never freed, and that all meshes on them share.
+
+    PETSc puts off destroying an object until a clean-up on the object's own communicator. Each mesh
+    has a new one, on which no later solve would clean up.
+    """
+    from mpi4py import MPI
+
+    for each in _LASTING:
+        if each.Compare(comm) == MPI.CONGRUENT:
+            return each
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what any rank raises in the block, which must hold no collective."""

@@ -1,13 +1,16 @@
 """The process that fracfem runs in: its threads, its DOLFINx and its C compiler."""
 
+import atexit
 import functools
 import os
 import shlex
 import shutil
 import sys
 import sysconfig
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from fracfem.errors import InputError
 
@@ -50,6 +53,22 @@ def prepare() -> None:
             "Uninstall dolfinx-solver and dolfinx-solver-complex, or in the DOLFINx image run "
             f"'source dolfinx-real-mode'. {_INSTALL}"
         )
+
+
+@functools.cache
+def form_options() -> dict[str, Path]:
+    """Where DOLFINx's own cache cannot be written, one that lasts as long as the process."""
+    from dolfinx import jit
+
+    folder = Path(jit.get_options()["cache_dir"])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        scratch = tempfile.mkdtemp(prefix="fracfem-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        return {"cache_dir": Path(scratch)}
+    return {}
 
 
 @contextmanager

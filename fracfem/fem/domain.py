@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as meshes
 
 from fracfem.errors import InputError, unknown
@@ -63,8 +64,7 @@ def wall_facets(domain: Domain, name: str) -> Array:
     """This rank's facets of a named boundary. Collective."""
     mesh = domain.mesh
     dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    outer = meshes.exterior_facet_indices(mesh.topology)
+    outer = _outer_facets(mesh.topology)
     spellings = {each.casefold(): each for each in (*SIDES, "rim", *domain.boundaries)}
     name = name if name in domain.boundaries else spellings.get(name.casefold(), name)
     if name in domain.boundaries:
@@ -87,3 +87,19 @@ def wall_facets(domain: Domain, name: str) -> Array:
     if name not in walls:
         raise InputError(unknown("boundary", name, [*domain.boundaries, *walls]))
     return walls[name]
+
+
+def _outer_facets(topology: meshes.Topology) -> Array:
+    """This rank's facets that have one cell. Collective.
+
+    DOLFINx's own list also holds those where branches meet, if the branches are on several ranks.
+    """
+    top = topology.dim
+    topology.create_connectivity(top - 1, top)
+    topology.create_connectivity(top, top - 1)
+    of_cells, facets = topology.connectivity(top, top - 1), topology.index_map(top - 1)
+    own = of_cells.array[: of_cells.offsets[topology.index_map(top).size_local]]
+    cells = la.vector(facets)
+    cells.array[:] = np.bincount(own, minlength=len(cells.array))
+    cells.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells.array[: facets.size_local] == 1).astype(np.int32)

@@ -17,7 +17,7 @@ import numpy as np
 
 from fracfem.errors import InputError
 from fracfem.fem.sites import Sites
-from fracfem.memory.kernels import compiled
+from fracfem.jit import compiled
 from fracfem.model.coefficient import entries, rules_of
 from fracfem.model.dual import Array, Dual, Quantity, filled, part, slope_of, value_of
 from fracfem.model.field import Field, Known
@@ -120,8 +120,8 @@ def derivatives(
 ) -> None:
     """Each edge's flux, differentiated by one unknown at its tail (`out[0]`) and at its head."""
     arrays = [value_of(push), value_of(room), slope_of(push, field), slope_of(room, field)]
-    full = [filled(each, sites.size) for each in arrays]
-    _derivatives(sites.tails, sites.heads, edges.forward, edges.backward, *full, out[0], out[1])
+    p, r, dp, dr = (filled(each, sites.size) for each in arrays)
+    _derivatives(sites.tails, sites.heads, edges.forward, edges.backward, p, r, dp, dr, *out)
 
 
 @compiled

@@ -17,7 +17,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import meshtags
 
 from fracfem.model.dual import Array
-from fracfem.runtime import compiling
+from fracfem.runtime import compiling, form_options
 
 
 class Forms:
@@ -34,11 +34,8 @@ class Forms:
         vertices = {"quadrature_rule": "vertex", "quadrature_degree": 1}
         simplex = space.mesh.ufl_cell().is_simplex
         dx = ufl.dx(metadata={"quadrature_degree": 2} if simplex else vertices)
-        with compiling():
-            self._storage = fem.form(self._within * self._v * ufl.dx(degree=4))
-            self._transport = fem.form(
-                self._within * ufl.inner(ufl.grad(w), ufl.grad(self._v)) * dx
-            )
+        self._storage = _compiled(self._within * self._v * ufl.dx(degree=4))
+        self._transport = _compiled(self._within * ufl.inner(ufl.grad(w), ufl.grad(self._v)) * dx)
 
     def _select(self, cells: Array) -> None:
         self._within.x.array[self._within.function_space.dofmap.list[:, 0]] = cells
@@ -58,6 +55,10 @@ class Forms:
         self._select(cells)
         tags = meshtags(self._mesh, self._mesh.topology.dim - 1, np.sort(facets), 1)
         ds = ufl.Measure("ds", domain=self._mesh, subdomain_data=tags)
-        with compiling():
-            form = fem.form(self._within * self._v * ds(1, degree=4))
+        form = _compiled(self._within * self._v * ds(1, degree=4))
         return fem.assemble_vector(form).array.copy()
+
+
+def _compiled(form: ufl.Form) -> fem.Form:
+    with compiling():
+        return fem.form(form, jit_options=form_options())

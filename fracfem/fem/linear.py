@@ -8,11 +8,19 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, SolverError
 
 _PREFIXES = (f"fracfem{number}_" for number in itertools.count())
 _PASSED_ON = ("snes_", "ksp_", "pc_", "mat_mumps", "mat_superlu", "mg_", "sub_", "redundant_")
-_NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_max_funcs": 10_000}
+_NO_MEMORY = 55
+_REFUSALS = (56, 58, 62, 63, 73, 75, 83, 86, 92, 95)
+"""PETSc's codes for what is unsupported, unknown, missing or wrongly set up."""
+_NEWTON = {
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 40,
+    "snes_max_funcs": 10_000,
+    "ksp_atol": 0,
+}
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 120}
 _MULTIGRID = {
     "ksp_gmres_restart": 16,
@@ -99,17 +107,24 @@ class Options:
         try:
             self._snes.setFromOptions()
         except PETSc.Error as fault:
-            raise self.blame(fault) from None
+            raise self.explain(fault, reading=True) from None
         for key in self.users:  # or PETSc warns at exit that nobody has read them
             self._database.getString(key, "")
 
-    def blame(self, fault: Exception) -> Exception:
-        """The error for a refusal by PETSc."""
-        if not self.users:
-            return fault
-        given = " ".join(f"-{key} {value or ''}".strip() for key, value in self.users.items())
+    def explain(self, fault: PETSc.Error, reading: bool = False) -> Exception:
+        """The error for a failure in PETSc, which may have been `reading` the options."""
         reason = str(fault).strip().splitlines()[-1].split("] ", 1)[-1]
-        return InputError(f"PETSc refuses PETSC_OPTIONS '{given}': {reason}; change or unset them")
+        if fault.ierr == _NO_MEMORY:
+            return MemoryError(f"PETSc has run out of memory: {reason}")
+        if self.users and (reading or fault.ierr in _REFUSALS):
+            given = " ".join(f"-{key} {value or ''}".strip() for key, value in self.users.items())
+            return InputError(
+                f"PETSc refuses PETSC_OPTIONS '{given}': {reason}; change or unset them"
+            )
+        return SolverError(
+            f"PETSc fails with error {fault.ierr}: {reason}; try another solver, as with "
+            "PETSC_OPTIONS='-pc_type lu', or fewer cells"
+        )
 
     def close(self) -> None:
         """Take the options out of PETSc's database again, and let go of the SNES."""

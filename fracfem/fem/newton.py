@@ -16,13 +16,14 @@ from fracfem.fem.sliding import Sliding
 from fracfem.fem.system import System
 from fracfem.model.dual import Array, filled
 from fracfem.model.stage import NoConvergence, Singular, Solution, Stage
-from fracfem.parallel import largest, together, total
+from fracfem.parallel import anywhere, largest, lasting, together, total
 
 STIFF = 1e4
 BLIND = 1e14
 FACTORABLE = 100_000
 """In 3D, the factors of more unknowns than this may not fit."""
 _Reason = PETSc.SNES.ConvergedReason
+_NOT_FINITE = "the equations give no finite numbers"
 _WORDS = {
     _Reason.DIVERGED_MAX_IT: "Newton's method reached its limit of iterations",
     _Reason.DIVERGED_LINEAR_SOLVE: "the linear solver failed",
@@ -36,13 +37,13 @@ class Newton:
 
     def __init__(self, balance: Balance) -> None:
         self._balance, self._comm, physics = balance, balance.sites.comm, balance.physics
-        PETSc.garbage_cleanup(self._comm)
+        PETSc.garbage_cleanup(lasting(self._comm))
         self.system = system = System(balance)
         self.iterations = 0
         dimension = balance.sites.nodes.mesh.topology.dim
         size = system.matrix.getSize()[0]
         method = linear.choose(size, dimension, self._comm.size, physics.fields, physics.linear)
-        self._snes = PETSc.SNES().create(self._comm)
+        self._snes = PETSc.SNES().create(lasting(self._comm))
         self._x, self._f = system.matrix.createVecs()
         self._snes.setFunction(lambda snes, x, f: system.residual(x, f), self._f)
         self._snes.setJacobian(self._jacobian, system.matrix)
@@ -82,8 +83,7 @@ class Newton:
             with together(self._comm):
                 if system.fault:
                     raise system.fault
-            words = _WORDS.get(reason, "the equations gave no finite numbers")
-            raise NoConvergence(words, np.abs(self._trouble[self._balance.sites.node]))
+            raise self._failure(reason)
         if system.stiffness > BLIND and physics.fields == 1 and not stage.ahead:
             self._check_barriers()
         self._last = stage
@@ -101,6 +101,12 @@ class Newton:
         self._options.close()
         self._snes = self._ksp = self._x = self._f = self.system.matrix = None
 
+    def _failure(self, reason: int) -> NoConvergence:
+        node, lost = self._balance.sites.node, ~np.isfinite(self.system.at.residual).all(axis=0)
+        if anywhere(self._comm, lost):
+            return NoConvergence(_NOT_FINITE, 1.0 * lost[node])
+        return NoConvergence(_WORDS.get(reason, _NOT_FINITE), np.abs(self._trouble[node]))
+
     def _go_direct(self) -> None:
         method = linear.direct(self._comm.size)
         self._multigrid = self._unbuilt = self._assembled = False
@@ -110,7 +116,7 @@ class Newton:
     def _check_barriers(self) -> None:
         """Feed every node alike. If that piles up beyond all digits, a well is cut off."""
         self._f.set(1.0)
-        if self._krylov:
+        if self._krylov and "ksp_rtol" not in self._options.users:
             self._ksp.setTolerances(rtol=1e-3)
         if self._piles_up():
             # The pins were chosen for the guess, and may now sit in a packed or deserted place.
@@ -125,12 +131,15 @@ class Newton:
             raise Singular(reason, piled[self._balance.sites.node])
 
     def _piles_up(self) -> bool:
-        self._ksp.solve(self._f, self._x)
+        try:
+            self._ksp.solve(self._f, self._x)
+        except PETSc.Error as fault:
+            raise self._options.explain(fault) from None
         return not self._x.norm(PETSc.NormType.NORM_INFINITY) < BLIND
 
     def _run(self, stage: Stage, guess: Array, careful: bool = False) -> int:
         """A `careful` run takes no short cut in the linear algebra."""
-        self._careful = careful
+        self._careful, self._accepted = careful, False
         # A density that ends within the stage has no digits of its own to be measured against.
         self._least = 1e-3 * np.abs(stage.base[0]).max(initial=0.0)
         self._assembled &= not careful
@@ -146,9 +155,11 @@ class Newton:
         except PETSc.Error as fault:
             if fault.__cause__:  # raised in a callback, as KeyboardInterrupt is
                 raise fault.__cause__ from None
-            raise self._options.blame(fault) from None
+            raise self._options.explain(fault) from None
         self.iterations += self._snes.getIterationNumber()
-        return self._snes.getConvergedReason()
+        reason = self._snes.getConvergedReason()
+        # SNES calls it converged, and asks nobody, if its line search fails on a short step.
+        return _Reason.DIVERGED_LINE_SEARCH if reason > 0 and not self._accepted else reason
 
     def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
         system, first = self.system, snes.getIterationNumber() == 0
@@ -167,7 +178,7 @@ class Newton:
         if self._krylov and "ksp_rtol" not in self._options.users:
             # With pins, a small residual may hide a large error where little moves.
             most = 1e-9 if self._careful or system.pins else 1.0
-            self._ksp.setTolerances(rtol=min(self._progress.linear_tolerance(), most), atol=0.0)
+            self._ksp.setTolerances(rtol=min(self._progress.linear_tolerance(), most))
 
     def _build_hierarchy(self) -> None:
         """Coarse grids that are made for a long step serve all steps, so they are made once."""
@@ -226,11 +237,8 @@ class Newton:
             self._sizes = np.zeros(self._balance.fields)
         if not math.isfinite(residual) or self._progress.hopeless:
             return _Reason.DIVERGED_DTOL
-        if residual <= self._enough:
-            return _Reason.CONVERGED_FNORM_ABS
-        if self._progress.small and self._balanced():
-            return _Reason.CONVERGED_SNORM_RELATIVE
-        return _Reason.CONVERGED_ITERATING
+        self._accepted = residual <= self._enough or (self._progress.small and self._balanced())
+        return _Reason.CONVERGED_SNORM_RELATIVE if self._accepted else _Reason.CONVERGED_ITERATING
 
     def _balanced(self) -> bool:
         balance, system = self._balance, self.system

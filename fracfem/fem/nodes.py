@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 
+from fracfem.errors import InputError
+from fracfem.fem.raw import fingerprints
 from fracfem.model.dual import Array
+from fracfem.parallel import on_root
 
 
 class Nodes:
@@ -30,6 +34,25 @@ class Nodes:
         self.names: Array = mesh.geometry.input_global_indices[vertex]
         """A number for each node that does not depend on the partition."""
         self._buffer = la.vector(self.index_map)
+        if self.comm.size > 1 and mesh.topology.dim < mesh.geometry.dim:
+            self._check_joined()
+
+    def _check_joined(self) -> None:
+        parts = self.comm.gather(self.names[: self.owned])
+        if on_root(self.comm, lambda: len(np.unique(np.concatenate(parts))) < sum(map(len, parts))):
+            raise InputError(
+                "the mesh branches, and DOLFINx has cut it where ranks meet; pass "
+                "max_facet_to_cell_links=None to create_mesh and to its partitioner, or read it "
+                "with fracfem.read_mesh"
+            )
+
+    @cached_property
+    def cell_names(self) -> Array:
+        """A number for each cell that does not depend on the partition."""
+        try:
+            return self.mesh.topology.original_cell_index
+        except RuntimeError:  # a submesh has none
+            return fingerprints(self.names[self.of_cell]) >> np.uint64(12)
 
     def spread(self, owned: Array) -> Array:
         """Owners' values, with their copies at the ghosts. Collective."""

@@ -12,7 +12,7 @@ class Order:
     """Sites sorted by their node's name in the mesh as it was given, then by medium. Collective."""
 
     def __init__(self, sites: Sites) -> None:
-        self._sites, self._comm = sites, sites.comm
+        self.sites, self._comm = sites, sites.comm
         self._own_keys = sites.nodes.names[sites.node].astype(np.int64) * sites.media + sites.medium
         self._owned = np.flatnonzero(sites.node < sites.nodes.owned)
         keys = np.concatenate(self._comm.allgather(self._own_keys[self._owned]))
@@ -23,7 +23,7 @@ class Order:
 
     def gather(self, values: Array | float) -> Array:
         """All values in order on rank 0, and none on the others."""
-        parts = self._comm.gather(filled(values, self._sites.size)[self._owned])
+        parts = self._comm.gather(filled(values, self.sites.size)[self._owned])
         return np.empty(0) if parts is None else np.concatenate(parts)[self._sorting]
 
     def everywhere(self, values: Array) -> Array:
@@ -32,9 +32,9 @@ class Order:
 
     def coordinates(self) -> Array:
         """The position of each site, on rank 0."""
-        return np.column_stack([self.gather(column) for column in self._sites.places.x.T])
+        return np.column_stack([self.gather(column) for column in self.sites.places.x.T])
 
     def cells(self) -> Array:
         """The sites of each cell, on rank 0."""
-        parts = self._comm.gather(self.position[self._sites.of_cell])
+        parts = self._comm.gather(self.position[self.sites.of_cell])
         return np.empty((0, 0), dtype=int) if parts is None else np.concatenate(parts)

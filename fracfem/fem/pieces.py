@@ -8,7 +8,7 @@ right-hand sides, and λ follows from the sum of all equations, which holds no f
 import numpy as np
 
 from fracfem.fem.sites import Sites
-from fracfem.memory.kernels import compiled
+from fracfem.jit import compiled
 from fracfem.model.dual import Array
 from fracfem.parallel import largest, total
 

@@ -41,7 +41,7 @@ class Probes:
         self.weights = np.zeros((count, corners))
         # How far outside its best cell each point is; ties go to the cell that was given first.
         miss, name = np.full(count, np.inf), np.full(count, np.inf)
-        names = sites.nodes.mesh.topology.original_cell_index
+        names = sites.nodes.cell_names
         for point, cell, weights, outside in _candidates(sites, self.points) if count else []:
             if (outside, names[cell]) < (miss[point], name[point]):
                 miss[point], name[point] = outside, names[cell]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fracfem.memory.kernels import compiled
+from fracfem.jit import compiled
 from fracfem.model.dual import Array
 
 BALANCED = 2e-14

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +14,7 @@ from dolfinx import mesh as meshes
 
 from fracfem.errors import InputError
 from fracfem.fem.domain import Domain
+from fracfem.machine import host_memory
 from fracfem.model.dual import Array
 from fracfem.parallel import on_root
 
@@ -58,13 +57,17 @@ def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
         )
 
 
-def host_memory() -> int:
-    """The bytes that this machine, or its container, has."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
+def assembled(comm: MPI.Comm, raw: RawMesh) -> meshes.Mesh:
+    """The DOLFINx mesh of the cells that the ranks hold. Collective."""
+    element = geometry_element(raw.shape, raw.degree, raw.x.shape[1])
+    # DOLFINx takes a facet with two cells on one rank to have no more, which cuts off branches.
+    solid = element.cell.topological_dimension == raw.x.shape[1]
+    links = 2 if solid else None
+    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, links)
+    cells, x = np.ascontiguousarray(raw.cells, np.int64), np.ascontiguousarray(raw.x, np.float64)
+    return meshes.create_mesh(
+        comm, cells, ufl.Mesh(element), x, partitioner if comm.size > 1 else None, links
+    )
 
 
 def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved) -> Domain:
@@ -73,10 +76,8 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None, kind: type[Domain] = Curved)
     outline, count = comm.bcast((outline, 0 if raw is None else len(raw.x)))
     raw = outline if raw is None else raw
     assert raw is not None
-    element = geometry_element(raw.shape, raw.degree, raw.x.shape[1])
-    check_fits(comm, count, element.cell.topological_dimension)
-    cells, x = np.ascontiguousarray(raw.cells, np.int64), np.ascontiguousarray(raw.x, np.float64)
-    mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), x)
+    check_fits(comm, count, geometry_element(raw.shape, 1).cell.topological_dimension)
+    mesh = assembled(comm, raw)
     given = mesh.topology.original_cell_index
     regions = {name: np.flatnonzero(np.isin(given, each)) for name, each in raw.regions.items()}
     boundaries = {}

@@ -17,7 +17,7 @@ from fracfem.fem.pieces import Pieces
 from fracfem.model.dual import Array, filled, slope_of, value_of
 from fracfem.model.physics import Terms
 from fracfem.model.stage import Stage
-from fracfem.parallel import total
+from fracfem.parallel import lasting, total
 
 SINGULAR = 1e8
 """The ratio of transport to storage beyond which a node is pinned; see `pieces`."""
@@ -31,7 +31,7 @@ class System:
         nodes, fields, held = self._nodes, self._fields, balance.walls.held_nodes
         self.pieces = Pieces(balance.sites, held)
         sizes = nodes.owned * fields, nodes.index_map.size_global * fields
-        self.matrix = PETSc.Mat().create(nodes.comm)
+        self.matrix = PETSc.Mat().create(lasting(nodes.comm))
         self.matrix.setSizes((sizes, sizes))
         self.matrix.setType("aij")
         numbers = (nodes.numbers()[:, None] * fields + np.arange(fields)).ravel()

@@ -2,59 +2,90 @@
 
 from __future__ import annotations
 
+import ctypes
 import errno
 import math
 import os
+import re
 import resource
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from dolfinx import fem, io
 
-from fracfem.fem.sites import Sites
+from fracfem.fem.domain import Domain
+from fracfem.fem.order import Order
+from fracfem.fem.raw import assembled, collect
 from fracfem.files.folder import Folder
 from fracfem.model.dual import Array
-from fracfem.parallel import on_root
+from fracfem.parallel import on_root, together
 
 NAME = "density.bp"
 
 
 class FieldWriter:
-    """Collective throughout."""
+    """Rank 0 writes alone. Collective throughout.
 
-    def __init__(self, folder: Folder, sites: Sites, fields: int) -> None:
-        self._folder, self._sites = folder, sites
-        space = sites.blank.function_space
-        self._functions = [fem.Function(space, name=name) for name in ("rho", "c")[:fields]]
-        self._frame_bytes = 8 * fields * space.dofmap.index_map.size_global + 20_000
-        self._mesh_bytes = 100 * space.dofmap.index_map.size_global + 100_000
+    ADIOS2 fails on the rank that meets a full disk, and would leave all others waiting for it.
+    """
+
+    def __init__(self, folder: Folder, order: Order, fields: int) -> None:
+        self._folder, self._order, self._sites = folder, order, order.sites
+        self._names = ("rho", "c")[:fields]
+        size = order.sites.blank.function_space.dofmap.index_map.size_global
+        self._frame_bytes, self._mesh_bytes = 8 * fields * size + 20_000, 100 * size + 100_000
         self._written = 0
-        self._writer: Any = None
+        self._functions: list[fem.Function] = []
+        self._of_dof: Array | None = None
+        """For each value of those functions, its place in the order of the sites."""
+        self._writer: io.VTXWriter | None = None
 
     def write(self, t: float, unknowns: Array) -> None:
         """Add a time."""
-        for function, values in zip(self._functions, unknowns, strict=True):
-            function.x.array[:] = values[self._sites.of_dof]
+        if self._of_dof is None:
+            self._gather_mesh()
+        rows = [self._order.gather(each) for each in unknowns]
+        on_root(self._sites.comm, lambda: self._write(t if math.isfinite(t) else 0.0, rows))
+
+    def close(self) -> None:
+        """Finish the file."""
+        with together(self._sites.comm), self._explained():
+            if self._writer is not None:
+                self._writer.close()
+        self._writer = None
+
+    def _gather_mesh(self) -> None:
+        sites, mesh = self._sites, self._sites.nodes.mesh
+        raw = collect(Domain(mesh)) if sites.comm.size > 1 else None
+        cells, self._of_dof = self._order.cells(), np.empty(0, dtype=int)
+        with together(sites.comm):
+            if sites.comm.rank == 0:
+                if raw is not None:
+                    mesh = assembled(MPI.COMM_SELF, raw)
+                    cells = cells[mesh.topology.original_cell_index]
+                space = fem.functionspace(mesh, ("Lagrange" if sites.media == 1 else "DG", 1))
+                self._functions = [fem.Function(space, name=name) for name in self._names]
+                self._of_dof = np.empty(space.dofmap.index_map.size_local, dtype=int)
+                self._of_dof[space.dofmap.list] = cells
+
+    def _write(self, t: float, rows: list[Array]) -> None:
+        for function, values in zip(self._functions, rows, strict=True):
+            function.x.array[:] = values[self._of_dof]
         size = self._frame_bytes + (0 if self._written else self._mesh_bytes)
-        on_root(self._sites.comm, lambda: self._check_room(size))
+        self._check_room(size)
         self._written += size
         with self._explained():
             if self._writer is None:
                 path, reuse = self._folder.path / NAME, io.VTXMeshPolicy.reuse
-                self._writer = io.VTXWriter(self._sites.comm, path, self._functions, "BP4", reuse)
-            self._writer.write(t if math.isfinite(t) else 0.0)
-
-    def close(self) -> None:
-        """Finish the file."""
-        writer, self._writer = self._writer, None
-        if writer is not None:
-            with self._explained():
-                writer.close()
+                self._writer = io.VTXWriter(MPI.COMM_SELF, path, self._functions, "BP4", reuse)
+            self._writer.write(t)
 
     def _check_room(self, size: int) -> None:
-        # ADIOS2 fails on the writing rank alone, which would leave the others waiting.
+        # Once ADIOS2 has failed, the times that are already written may not be readable.
         with self._folder.writing(NAME):
             limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
             for code, lacking in (
@@ -71,4 +102,9 @@ class FieldWriter:
             try:
                 yield
             except RuntimeError as fault:
-                raise OSError(" ".join(str(fault).split())[-160:]) from None
+                # A writer that has failed would fail again as it is freed, and abort the process.
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._writer))
+                self._writer = None
+                code = re.search(r"errno = (\d+)", str(fault))
+                reason = os.strerror(int(code[1])) if code else " ".join(str(fault).split())[-160:]
+                raise OSError(reason) from None

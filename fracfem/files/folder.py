@@ -9,9 +9,11 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 from fracfem.errors import InputError, SolverError
+from fracfem.files import lock
+from fracfem.files.lock import Lock
 from fracfem.files.painter import paint
 from fracfem.version import __version__
 
@@ -22,10 +24,24 @@ FORMAT = 1
 
 
 class Folder:
-    """Nothing here is collective: one rank does the writing."""
+    """Nothing here is collective: one rank does the writing. Leaving it as a context unlocks it."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._lock = path, Lock(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def hold(self) -> None:
+        """Keep other runs out from now on."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.take()
+        except OSError as fault:
+            raise self._unusable(fault) from None
 
     def listed(self) -> list[str]:
         """What fracfem wrote here."""
@@ -40,12 +56,15 @@ class Folder:
         try:
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"{self.path} is a file, not a folder; choose another with --out")
+            self._lock.check()
             ours = self.listed()
             if not overwrite and any(os.path.lexists(self.path / name) for name in ours):
                 raise InputError(
                     f"{self.path} already holds results; choose another folder with --out, "
                     "replace them with --overwrite, or let a run go on with --resume"
                 )
+            for name in ours:  # the runs of a sweep
+                Lock(self.path / name).check()
             for name in names:
                 inner = "=" in name and (self.path / name).is_dir()  # it guards its own files
                 if name not in ours and not inner and os.path.lexists(self.path / name):
@@ -59,8 +78,9 @@ class Folder:
     def claim(self, names: Sequence[str], overwrite: bool, keep: Sequence[str] = ()) -> None:
         """Make the folder ready for these files. Earlier results go, but for those to `keep`."""
         self.check(names, overwrite)
+        self.hold()
+        self.check(names, overwrite)  # another run may have come and gone in between
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
             # The list comes first: if it cannot be written, nothing has been removed.
             earlier = self.listed()
             self._list([*earlier, *names])
@@ -130,7 +150,7 @@ class Folder:
                 shutil.rmtree(path)
             else:  # a run of a sweep
                 inner = Folder(path)
-                inner._remove([*inner.listed(), LISTING])
+                inner._remove([*inner.listed(), LISTING, lock.NAME])
                 if not any(path.iterdir()):
                     path.rmdir()
 

@@ -9,12 +9,13 @@ import subprocess
 import sys
 import tempfile
 import unicodedata
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fracfem.errors import InputError
+from fracfem.errors import AccuracyWarning, InputError
 from fracfem.files.elements import SHAPE, Elements
 from fracfem.files.text import decode, read_text
 from fracfem.model.dual import Array
@@ -62,7 +63,14 @@ def read_gmsh(path: Path) -> tuple[Array, list[Elements]]:
                 f"gmsh cannot read {path} ({reason[:200].replace(str(source), path.name)}); "
                 f"{advice}"
             )
-        points, blocks = pickle.loads(answer.read_bytes())
+        points, blocks, left_out = pickle.loads(answer.read_bytes())
+    if left_out > max((block[0] for block in blocks), default=0):
+        name = ("Point", "Curve", "Surface", "Volume")[left_out]
+        message = (
+            f"{path} has physical groups but no Physical {name}, so its mesh holds no "
+            f"{name.lower()}, as when gmsh saves it; if you want one, add that group"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     found = []
     for dimension, corners, nodes, groups in blocks:
         labels = [
@@ -111,34 +119,46 @@ def _copy_checked(path: Path, copy: Path) -> tuple[str, dict[tuple[int, int], st
     return header[1].decode(), {(int(dimension), int(tag)): name for dimension, tag, name in listed}
 
 
-def _extract(source: str, kind: str) -> tuple[Array, list[Any]]:
+def _extract(source: str, kind: str) -> tuple[Array, list[Any], int]:
+    """The points, the elements, and the highest dimension of what no group holds."""
     import gmsh
 
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     # In version 2 each element has its own group, which gmsh would extend to its whole entity.
     gmsh.option.setNumber("Mesh.SwitchElementTags", kind == "2")
+    # Or it would number the parts of a partitioned file anew, and with them the groups.
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     gmsh.open(source)
+    scale, everything = 1.0, True
     if kind == "geo":
-        gmsh.model.mesh.generate(gmsh.model.getDimension())
+        top = gmsh.model.getDimension()
+        if not len(gmsh.model.mesh.getElementTypes(top)):  # or its RefineMesh would be undone
+            gmsh.model.mesh.generate(top)
+        # What gmsh does only when it saves.
+        scale = gmsh.option.getNumber("Mesh.ScalingFactor")
+        everything = gmsh.option.getNumber("Mesh.SaveAll") or not gmsh.model.getPhysicalGroups()
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(tags)
-    blocks = []
+    blocks, left_out = [], 0
     for dimension, entity in gmsh.model.getEntities():
         numbers = (
             [entity] if kind == "2" else gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
         )
+        # A group that holds an entity backwards has a negative tag there.
         groups = [
-            (abs(int(tag)), gmsh.model.getPhysicalName(dimension, tag) if kind == "geo" else "")
-            for tag in numbers
-            if tag
+            (tag, gmsh.model.getPhysicalName(dimension, tag) if kind == "geo" else "")
+            for tag in sorted({abs(int(number)) for number in numbers} - {0})
         ]
+        if not (groups or everything):
+            left_out = max(left_out, dimension)
+            continue
         types, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
         for each, listed in zip(types, nodes, strict=True):
             *_, count, _, corners = gmsh.model.mesh.getElementProperties(each)
             indices = order[np.searchsorted(tags, listed, sorter=order)]
             blocks.append((dimension, corners, indices.reshape(-1, count), groups))
-    return coordinates.reshape(-1, 3), blocks
+    return scale * coordinates.reshape(-1, 3), blocks, left_out
 
 
 if __name__ == "__main__":

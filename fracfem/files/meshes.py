@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import cpp
 from dolfinx.mesh import CellType
@@ -70,9 +71,9 @@ def _read(path: Path) -> RawMesh:
     used, cells = np.unique(cells[np.sort(first)], return_inverse=True)
     cells = cells.reshape(len(first), -1)
     raw = RawMesh(shape, _DEGREE[shape][cells.shape[1]], _flattened(points[used], top), cells)
-    _check_cells(path, raw, top)
     if shape != "interval":
         raw.cells = cells[:, permutation(CellType[shape], cells.shape[1])]
+    _check_cells(path, raw, top)
     starts = np.cumsum([0, *(len(each.nodes) for each in solid)])
     raw.regions = _by_group(solid, [same[a:b] for a, b in itertools.pairwise(starts)])
     corners = 4 if shape == "hexahedron" else top
@@ -154,10 +155,9 @@ def _check_cells(path: Path, raw: RawMesh, top: int) -> None:
     if (collapsed := (np.diff(corners, axis=1) == 0).any(axis=1)).any():
         place = describe(raw.x[corners[np.argmax(collapsed), 0]])
         raise InputError(f"{path} has a cell with no volume near {place}; repair it or mesh again")
-    if top == raw.x.shape[1] and raw.shape in ("interval", "triangle", "tetrahedron"):
-        facets = np.concatenate(
-            [fingerprints(np.delete(corners, i, axis=1)) for i in range(top + 1)]
-        )
+    if top == raw.x.shape[1]:
+        sides = basix.topology(basix.CellType[raw.shape])[top - 1]
+        facets = np.concatenate([fingerprints(raw.cells[:, side]) for side in sides])
         if np.unique(facets, return_counts=True)[1].max() > 2:
             raise InputError(
                 f"{path} has cells that overlap; cut the surfaces out of each other and mesh again"

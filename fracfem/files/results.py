@@ -86,7 +86,7 @@ class Results:
         self.headers = headers(case, sites.places.x.shape[1])
         if "profile.csv" in self.headers:
             self.x, self.along = self._line()
-        self._fields = FieldWriter(folder, sites, 1 + bool(case.model.chemical))
+        self._fields = FieldWriter(folder, self.order, 1 + bool(case.model.chemical))
         self._flushed, self._flush_time = 0, -math.inf
 
     def start(self) -> None:

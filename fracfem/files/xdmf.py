@@ -6,15 +6,18 @@ damaged file, since HDF5 then fails on some ranks only.
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fracfem.errors import InputError
-from fracfem.files.elements import CORNERS, Elements
+from fracfem.files.elements import CORNERS, DIMENSION, Elements
 from fracfem.model.dual import Array
 
 _SHAPES = {
@@ -32,6 +35,17 @@ _MIXED = {4: "tri_3", 5: "quad_4", 6: "tet_4", 7: "pyramid_5", 8: "wedge_6", 9: 
 _MIXED |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10"}
 
 
+class _Tagged(NamedTuple):
+    """Elements, and the number that they have in a named set of tags, if any."""
+
+    shape: str
+    nodes: Array
+    name: str = ""
+    tag: int | None = None
+    first: bool = False
+    """Whether no earlier set on their grid uses that number."""
+
+
 def read_xdmf(path: Path) -> tuple[Array, list[Elements]]:
     """The points and the elements of a file. Whole numbers on cells or facets are groups."""
     try:
@@ -40,7 +54,7 @@ def read_xdmf(path: Path) -> tuple[Array, list[Elements]]:
         columns = [_data(item, path) for item in geometry.findall("DataItem")]
         points = np.column_stack(columns).astype(float)
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        return points, [each for grid in grids for each in _elements(grid, path)]
+        return points, _named([each for grid in grids for each in _elements(grid, path)])
     except (
         ElementTree.ParseError,
         OSError,
@@ -71,7 +85,28 @@ def _data(item: Element, path: Path) -> Array:
     return values.reshape([int(size) for size in item.attrib["Dimensions"].split()])
 
 
-def _elements(grid: Element, path: Path) -> Iterator[Elements]:
+def _named(parts: list[_Tagged]) -> list[Elements]:
+    """A group goes by its number. Among several sets it is also SET_NUMBER.
+
+    A number that two sets use means the first, if they are on one grid, and otherwise nothing.
+    """
+    sets, grids = defaultdict[int, set[str]](set), defaultdict[tuple[int, int], set[str]](set)
+    for part in parts:
+        if part.tag is not None:
+            sets[DIMENSION[part.shape]].add(part.name)
+            if part.first:
+                grids[DIMENSION[part.shape], part.tag].add(part.name)
+    found = []
+    for part in parts:
+        dimension, groups = DIMENSION[part.shape], []
+        if part.tag is not None:
+            groups += [str(part.tag)] * (grids[dimension, part.tag] == {part.name})
+            groups += [f"{part.name}_{part.tag}"] * (len(sets[dimension]) > 1)
+        found.append(Elements(part.shape, part.nodes, tuple(groups)))
+    return found
+
+
+def _elements(grid: Element, path: Path) -> Iterator[_Tagged]:
     topology = grid.findall("Topology")[0]
     kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
     nodes = _data(topology.findall("DataItem")[0], path).astype(np.int64)
@@ -93,12 +128,15 @@ def _elements(grid: Element, path: Path) -> Iterator[Elements]:
                 and (values == np.rint(values)).all()
                 and len(np.unique(values)) <= 1000
             ):
-                tags.append(values.astype(np.int64))
+                label = re.sub(r"\W+", "_", attribute.get("Name") or "tags")
+                tags.append((label, values.astype(np.int64)))
     for kind, nodes, rows in blocks:
-        yield Elements(_shape(kind), nodes, ())
-        for values in tags[:1]:
-            for tag in np.unique(values[rows]):
-                yield Elements(_shape(kind), nodes[values[rows] == tag], (str(tag),))
+        yield _Tagged(_shape(kind), nodes)
+        seen = set[int]()
+        for label, values in tags:
+            for tag in np.unique(values[rows]).tolist():
+                yield _Tagged(_shape(kind), nodes[values[rows] == tag], label, tag, tag not in seen)
+                seen.add(tag)
 
 
 def _shape(kind: str) -> str:

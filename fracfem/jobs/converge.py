@@ -56,5 +56,6 @@ def converge_file(
         )
         folder.write_figure("convergence.png", charts.convergence, found, within)
 
-    on_root(comm, write)
+    with folder:
+        on_root(comm, write)
     return found

@@ -92,7 +92,8 @@ def fit_file(
         folder.write_json("fit.json", as_json(result))
         folder.write_figure("fit.png", charts.fits, {"fit": result})
 
-    on_root(comm, write)
+    with folder:
+        on_root(comm, write)
     return result
 
 

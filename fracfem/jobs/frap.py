@@ -84,7 +84,8 @@ def frap_file(
         curves = {f"μ = {free.values['mu']:.2f}": free, "μ = 1": markov}
         folder.write_figure("fit.png", charts.fits, curves, "brightness of the spot")
 
-    on_root(comm, write)
+    with folder:
+        on_root(comm, write)
     return free, markov
 
 

@@ -54,7 +54,8 @@ def run_file(
         case = None if runs else reader.case(document)
         _check_folder(comm, folder, overwrite, resume)
         if case is None:
-            _sweep(reader, document, runs, folder, overwrite, resume, interval, report)
+            with folder:
+                _sweep(reader, document, runs, folder, overwrite, resume, interval, report)
         else:
             Job(case, document, folder).run(overwrite, resume, interval, report)
 

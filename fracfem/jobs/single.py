@@ -48,7 +48,7 @@ class Job:
     ) -> list[State]:
         """Solve and write. After a failure the results so far are kept."""
         solver, results = self.solver, self.results
-        with closing(self), noting_signals(isinstance(solver, Run)) as signals:
+        with closing(self), self._folder, noting_signals(isinstance(solver, Run)) as signals:
             self._prepare(overwrite, resume, report)
             try:
                 results.start()
@@ -61,6 +61,10 @@ class Job:
                     self._finish(str(fault))
                 raise
             self._finish("done")
+        if number := int(largest(self._comm, max(signals, default=0))):
+            # Or a sweep, or a script's loop, would go on as if nothing had been asked.
+            message = f"stopped after {label or 'the run'} was done; --resume does what is left"
+            raise Interrupted(message, number)
         return results.record.frames
 
     def picture(self, states: dict[str, State]) -> plots.Picture:
@@ -75,6 +79,8 @@ class Job:
     def _prepare(self, overwrite: bool, resume: bool, report: Report) -> None:
         solver, folder, comm = self.solver, self._folder, self._comm
         text = self._document.text(folder.path) if self._document else None
+        if resume:  # before the checkpoint is read
+            on_root(comm, folder.hold)
         saved = resume and on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
         if isinstance(solver, Run):
             self._physics = fingerprint(self._case, solver.sites, self.results.order)

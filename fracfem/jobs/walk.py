@@ -52,10 +52,6 @@ def walk_file(
         walk = walk_case(
             case, particles, seed, mean_field, lambda share: report.progress("", share, "walking")
         )
-    on_root(comm, lambda: folder.claim(FILES, overwrite))
-    with closing(FieldWriter(folder, sites, 1)) as fields:
-        for t, values in zip(walk.times, walk.probe(sites.places.x)[0], strict=True):
-            fields.write(t, values[None])
     figure = _overlay(walk, states, "mean field" if mean_field else "particles")
 
     def write() -> None:
@@ -84,7 +80,12 @@ def walk_file(
         summary |= {"particles": walk._particles, "replicas": len(walk._replicas), "seed": seed}
         folder.write_json("summary.json", summary | {"wall_seconds": perf_counter() - started})
 
-    on_root(comm, write)
+    with folder:
+        on_root(comm, lambda: folder.claim(FILES, overwrite))
+        with closing(FieldWriter(folder, results.order, 1)) as fields:
+            for t, values in zip(walk.times, walk.probe(sites.places.x)[0], strict=True):
+                fields.write(t, values[None])
+        on_root(comm, write)
     return walk, states
 
 

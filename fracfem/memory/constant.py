@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fracfem.memory.kernels import BLOCK, Update, block, compiled
+from fracfem.jit import compiled
+from fracfem.memory.kernels import BLOCK, Update, block
 from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array, filled
 

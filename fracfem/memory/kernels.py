@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from fracfem.jit import compiled
 from fracfem.model.dual import Array
 
 BLOCK = 1024
-compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
 
 
 class Update(NamedTuple):

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fracfem.memory.kernels import BLOCK, Update, add_multiple, block, compiled
+from fracfem.jit import compiled
+from fracfem.memory.kernels import BLOCK, Update, add_multiple, block
 from fracfem.memory.modes import Memory
 from fracfem.model.dual import Array
 

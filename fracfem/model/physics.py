@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from fracfem.errors import InputError
+from fracfem.jit import exactly
 from fracfem.model.coefficient import rules_of, variables_of
 from fracfem.model.crowding import Crowding
 from fracfem.model.dual import Array, Dual, Quantity, part, unknown_number, value_of, where
@@ -209,7 +209,7 @@ class Physics:
             )
 
 
-@njit(cache=True)
+@exactly
 def _beyond(density: Array, capacity: Array) -> bool:
     """Whether the density is anywhere out of its bounds. NumPy needs three calls for this."""
     found = False

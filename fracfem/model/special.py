@@ -5,9 +5,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln, polygamma
 
+from fracfem.jit import exactly
 from fracfem.model.dual import Array
 
 
@@ -34,7 +34,7 @@ def scaled_expint(order: Any, z: Any) -> Any:
     return (result if np.iscomplexobj(z) else result.real).reshape(shape)[()]
 
 
-@njit(cache=True, error_model="numpy")
+@exactly
 def _evaluate(orders: Array, shifts: Array, points: Array) -> Array:
     result = np.empty_like(points)
     for i, z in enumerate(points):
@@ -47,7 +47,7 @@ def _evaluate(orders: Array, shifts: Array, points: Array) -> Array:
     return result
 
 
-@njit(cache=True, error_model="numpy")
+@exactly
 def _series(order: float, shift: float, z: complex) -> complex:
     pole = max(round(order - 1), 0)
     delta = order - 1 - pole
@@ -66,7 +66,7 @@ def _series(order: float, shift: float, z: complex) -> complex:
     return total * cmath.exp(z + removed)
 
 
-@njit(cache=True, error_model="numpy")
+@exactly
 def _continued_fraction(order: float, z: complex) -> complex:
     tail = 0j
     for n in range(70, 0, -1):

@@ -10,13 +10,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from fracfem.jit import exactly, inlined
 from fracfem.model.dual import Array
 from fracfem.walk.chances import Slab
 
-_compiled = njit(cache=True, error_model="numpy")
-_inlined = njit(cache=True, error_model="numpy", inline="always")
 DONE, NEEDS_WAITS, NEEDS_TABLES = range(3)
 
 
@@ -31,7 +29,7 @@ class Crowd(NamedTuple):
     readiness: Array
 
 
-@_inlined
+@inlined
 def _look_up(table: Array, when: float, site: int, level: float) -> float:
     site, last = min(site, table.shape[1] - 1), table.shape[0] - 1
     low = max(min(int(level), table.shape[2] - 2), 0)
@@ -41,12 +39,12 @@ def _look_up(table: Array, when: float, site: int, level: float) -> float:
     return below + (level - low) * (above - below)
 
 
-@_inlined
+@inlined
 def _candidate(rng: np.random.Generator, t: float, ceiling: float) -> float:
     return t + rng.standard_exponential() / ceiling if ceiling > 0 else math.inf
 
 
-@_compiled
+@exactly
 def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, clock: Array) -> int:
     """Let each of some particles that do not interact make its next jump, if that is in the slab.
 
@@ -82,7 +80,7 @@ def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, cl
     return jumped
 
 
-@_compiled
+@exactly
 def schedule(rng: np.random.Generator, slab: Slab, crowd: Crowd, t: float) -> tuple[Array, Array]:
     """Each particle's next event from t, in rising order and so as a heap, and whose it is."""
     times = np.empty(len(crowd.site))
@@ -92,7 +90,7 @@ def schedule(rng: np.random.Generator, slab: Slab, crowd: Crowd, t: float) -> tu
     return times[order], order
 
 
-@_compiled
+@exactly
 def interact(
     rng: np.random.Generator,
     slab: Slab,
@@ -152,7 +150,7 @@ def interact(
     return DONE, t, jumps
 
 
-@_inlined
+@inlined
 def _sink(times: Array, whose: Array, time: float, particle: int) -> None:
     """Replace the heap's first entry."""
     place, child = 0, 1

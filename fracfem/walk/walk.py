@@ -9,7 +9,7 @@ import numpy as np
 
 from fracfem.errors import InputError
 from fracfem.fem.domain import as_domain
-from fracfem.fem.raw import host_memory
+from fracfem.machine import host_memory
 from fracfem.model.dual import Array
 from fracfem.parallel import together, total
 from fracfem.solve.case import Case, schedule_of

@@ -9,6 +9,7 @@ import pytest
 
 import fracfem
 from fracfem import AccuracyWarning, Boundary, Case, InputError, Model, PowerLaw
+from fracfem.fem.domain import wall_facets
 from support import launch, table
 
 needs_gmsh = pytest.mark.skipif(
@@ -44,13 +45,15 @@ PIECES = (
 def saved(tmp_path):
     """Let gmsh mesh a geometry and save it, with these of its options."""
 
-    def save(geometry, **options):
+    def save(geometry, parts=0, **options):
         (tmp_path / "shape.geo").write_text(geometry + "\n", encoding="utf-8")
         script = f"""
 import gmsh
 gmsh.initialize(); gmsh.open("shape.geo")
 for name, value in {options}.items(): gmsh.option.setNumber("Mesh." + name, value)
-gmsh.model.mesh.generate(3); gmsh.write("shape.msh")"""
+gmsh.model.mesh.generate(3)
+if {parts}: gmsh.model.mesh.partition({parts})
+gmsh.write("shape.msh")"""
         subprocess.run(
             [sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True
         )
@@ -261,3 +264,93 @@ def test_obtuse_cells_that_cost_the_bounds_are_named():
                 Model(PowerLaw(1, 1)), mesh, fracfem.PointRelease([1.5, 0.5]), [1e-3], steps=2
             )
         )
+
+
+UNIT = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMax = 0.3;\n'
+
+
+@needs_gmsh
+@pytest.mark.parametrize(
+    ("geometry", "area"),
+    [
+        (UNIT + 'Physical Surface("a") = {1}; Mesh.ScalingFactor = 1e-2;', 1e-4),
+        (UNIT + "Mesh.ScalingFactor = 3;", 9),
+        (PAIR + 'Physical Surface("a") = {2};', 1),
+        (PAIR + 'Physical Surface("a") = {2}; Mesh.SaveAll = 1;', 2),
+    ],
+    ids=["scaled", "scaled without groups", "left out", "all saved"],
+)
+def test_a_geometry_gives_the_mesh_that_gmsh_saves(saved, geometry, area):
+    path = saved(geometry)
+    direct, stored = (fracfem.read_mesh(each) for each in (path.with_suffix(".geo"), path))
+    masses = [
+        next(fracfem.evolve(Model(PowerLaw(1, 1)), d, 1.0, [0, 1])).mass for d in (direct, stored)
+    ]
+    assert masses == pytest.approx([area, area])
+    assert len(direct.mesh.geometry.x) == len(stored.mesh.geometry.x)
+
+
+@needs_gmsh
+def test_a_geometry_that_meshes_itself_keeps_that_mesh(tmp_path):
+    sizes = []
+    for ending in ("", "Mesh 2; RefineMesh;"):
+        (tmp_path / "shape.geo").write_text(UNIT + ending)
+        sizes.append(fracfem.read_mesh(tmp_path / "shape.geo").mesh.topology.index_map(2))
+    assert sizes[1].size_global == 4 * sizes[0].size_global
+
+
+@needs_gmsh
+def test_a_geometry_whose_surface_is_in_no_group_says_so(tmp_path):
+    (tmp_path / "shape.geo").write_text(UNIT + 'Physical Curve("wall") = {1, 2};')
+    with pytest.warns(AccuracyWarning, match="no Physical Surface"):
+        assert fracfem.read_mesh(tmp_path / "shape.geo").mesh.topology.dim == 1
+
+
+@needs_gmsh
+def test_a_group_may_hold_its_curve_backwards(saved):
+    path = saved(UNIT + 'Physical Surface("in") = {-1}; Physical Curve("inlet") = {-4};')
+    for domain in map(fracfem.read_mesh, (path, path.with_suffix(".geo"))):
+        assert measure(domain, "in") == pytest.approx(1)
+        assert np.array_equal(domain.boundaries["inlet"], wall_facets(domain, "left"))
+
+
+@needs_gmsh
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_partitioned_file_keeps_its_groups(saved, version):
+    whole = fracfem.read_mesh(saved(PAIR + GROUPS))
+    parted = fracfem.read_mesh(saved(PAIR + GROUPS, parts=3, MshFileVersion=version))
+    for kind in ("regions", "boundaries"):
+        sizes = [{k: len(v) for k, v in getattr(d, kind).items()} for d in (whole, parted)]
+        assert sizes[0] == sizes[1]
+
+
+def test_several_sets_of_tags_in_one_file_stay_apart(tmp_path):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+    sets = {"gel": (lambda x: x[0] < 0.26, 1), "top layer": (lambda x: x[1] > 0.49, 1)}
+    with dolfinx.io.XDMFFile(mesh.comm, tmp_path / "mesh.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for name, (inside, value) in (sets | {"all": (lambda x: x[0] < 2, 7)}).items():
+            tags = dolfinx.mesh.meshtags(
+                mesh, 2, dolfinx.mesh.locate_entities(mesh, 2, inside), value
+            )
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    domain = fracfem.read_mesh(tmp_path / "mesh.xdmf")
+    assert set(domain.regions) == {"gel_1", "top_layer_1", "all_7", "7"}
+    areas = [measure(domain, name) for name in ("gel_1", "top_layer_1", "7")]
+    assert areas == pytest.approx([0.25, 0.5, 1])
+
+
+def test_a_second_set_of_tags_on_one_grid_is_not_lost(tmp_path):
+    def item(rows, text):
+        return f'<DataItem Format="XML" Dimensions="{rows}">{text}</DataItem>'
+
+    (tmp_path / "mesh.xdmf").write_text(
+        f"""<Xdmf><Domain><Grid><Geometry>{item("4 2", "0 0 1 0 0 1 3 3")}</Geometry>
+        <Topology TopologyType="Triangle">{item("2 3", "0 1 2 1 3 2")}</Topology>
+        <Attribute Name="a" Center="Cell">{item(2, "1 2")}</Attribute>
+        <Attribute Name="b" Center="Cell">{item(2, "5 1")}</Attribute></Grid></Domain></Xdmf>"""
+    )
+    domain = fracfem.read_mesh(tmp_path / "mesh.xdmf")
+    areas = [measure(domain, name) for name in ("1", "a_1", "b_1", "5")]
+    assert areas == pytest.approx([0.5, 0.5, 2.5, 0.5])
