@@ -103,6 +103,8 @@ class Memory:
     def slide(self, first: int, stop: int, horizon: float) -> None:
         """Move the window. New slow modes start as the lump, new fast ones at their rest."""
         old_first, old_stop = self.span or (stop, stop)
+        if first < old_first or stop > old_stop:
+            self.settle()  # or a run would depend on when it was saved
         kept = dict(zip(range(old_first, min(old_stop, stop)), self.rows[1:], strict=False))
         if stop - first >= len(self.state):
             old = self.state, self.rates, self.weights

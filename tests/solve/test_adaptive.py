@@ -144,9 +144,9 @@ def test_wells_exchange_mass_over_a_barrier_or_the_run_says_that_they_cannot():
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5])
 def test_steps_leave_no_garbage_for_the_collector(rtol):
     model, initial, times = PROBLEMS["nonlinear"]
+    list(evolve(model, line(10), initial, times, rtol=rtol))  # loads the compiled kernels
     states = evolve(model, line(10), initial, times, rtol=rtol, every_step=True)
-    for _ in range(5):  # loads the compiled kernels
-        next(states)
+    next(states)
     gc.collect()
     gc.disable()
     try:

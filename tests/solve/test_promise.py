@@ -113,7 +113,7 @@ def test_l1_warns_where_it_cannot_afford_the_promise():
     with pytest.warns(AccuracyWarning, match=r"time\.rtol.*max_steps = 2500; remove time.scheme"):
         (state,), run = solved(replace(case, scheme="l1", max_steps=2500))
     error = np.abs(values(state) - values(solved(replace(case, rtol=1e-4))[0][0])).max()
-    assert run.time_error / 3 < error < 3 * run.time_error
+    assert error < run.time_error < 4 * error  # so wide a gap counts in full
 
 
 def test_the_default_takes_few_steps_for_heat():

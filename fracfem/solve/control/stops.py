@@ -11,6 +11,8 @@ from fracfem.solve.step import Step
 
 PARTS = {"l1": 4, "sdirk4": 2}
 """The follower's steps in a stride. They cut the error at least about fourfold."""
+LOOSE = 3e-3
+"""Above this `rtol`, the last step before an output is seldom too long."""
 
 
 def shortest(t: float) -> float:
@@ -21,8 +23,8 @@ def shortest(t: float) -> float:
 class Stops:
     """The follower hits every one, and the pilot at least every few."""
 
-    def __init__(self, times: Sequence[float], max_step: float, forced: bool) -> None:
-        self._times, self._max_step = times, max_step
+    def __init__(self, times: Sequence[float], max_step: float, forced: bool, rtol: float) -> None:
+        self._times, self._max_step, self._loose = times, max_step, rtol > LOOSE
         self._forced = forced
         """Whether fast modes may have to follow a slow change."""
 
@@ -71,9 +73,9 @@ class Stops:
         alone = not passed and length <= self._max_step
         if alone and grading > 1:
             cuts = [t + length * (i / count) ** grading for i in range(1, count)]
-        elif self.stiff(stride) and t not in self:
+        elif self.stiff(stride) and t not in self and not self._loose:
             cuts.append(stride.stop - (stride.stop - max([t, *cuts])) / 4)
-        elif self.stiff(stride) and alone:  # with many outputs, a third part would cost too much
+        elif self.stiff(stride) and alone:  # a third part would cost more than it is worth
             cuts = [t + 0.72 * length]
         inside = {cut for cut in cuts if t + shortest(t) / 8 < cut < stride.stop}
         return [*(Step(cut, cut, stride.scheme) for cut in sorted({*inside, *passed})), stride]

@@ -36,7 +36,8 @@ class Strides:
     def __init__(self, outset: Outset, stops: Sequence[float], tightening: float) -> None:
         physics, schedule = outset.space.physics, outset.schedule
         self._outset, self._schedule = outset, schedule
-        self.stops = Stops(stops, schedule.max_step, physics.driven or not physics.linear)
+        forced = physics.driven or not physics.linear
+        self.stops = Stops(stops, schedule.max_step, forced, schedule.rtol)
         self._aged = not set(stops) <= set(schedule.times)
         self._forecast = Forecast(physics, outset.terms, schedule.end)
         self._order = max(lowest_order(physics), 0.1)
