@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx
 
 import fracfem
-from fracfem.fem.shapes import block
+from fracfem.mesh.shapes import block
 from fracfem.solve.case import solver_for
 
 MU, DIFFUSIVITY, CELLS = 0.5, 0.1, 64

@@ -27,9 +27,9 @@ from scipy.special import erfcx
 
 import fracfem
 from fracfem.cli.example import bundled
-from fracfem.fem.shapes import block
 from fracfem.memory.constant import ConstantStep
 from fracfem.memory.modes import Memory
+from fracfem.mesh.shapes import block
 
 type Rows = Iterator[tuple[str, str, float, float]]
 """What was measured, the details, the figure, and its target: negative for a floor."""
@@ -157,7 +157,7 @@ def memory() -> Rows:
         spent[0] / seconds,
         0.15,
     )
-    modes, rate = run.march.trajectory.memory, np.ones(run.sites.size)
+    modes, rate = run.march.trajectory.memories[0], np.ones(run.sites.size)
 
     def update() -> None:
         step = ConstantStep(modes, 0.01)

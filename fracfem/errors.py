@@ -1,7 +1,8 @@
 """What fracfem raises and warns of."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class FracfemError(Exception):
@@ -28,3 +29,14 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.casefold(), names, n=1, cutoff=0.5)
     guess = f" (did you mean '{names[nearest[0]]}'?)" if nearest else ""
     return f"unknown {kind} '{name}'{guess}; choose from {', '.join(names.values())}"
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Name a file or a key in what the block refuses."""
+    try:
+        yield
+    except InputError as fault:
+        if not str(fault).startswith(str(source)):
+            fault.args = (f"{source}: {fault}",)
+        raise

@@ -41,5 +41,5 @@ def _compile[**P, R](function: Callable[P, R], **options: object) -> Callable[P,
     dispatcher = njit(error_model="numpy", **options)(function)
     # This is what `cache=True` does, but that fails where no folder can be written.
     with suppress(RuntimeError):
-        dispatcher._cache = _OptionalCache(function)
+        dispatcher._cache = _OptionalCache(function)  # noqa: SLF001
     return dispatcher

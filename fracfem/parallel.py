@@ -5,11 +5,12 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from fracfem.arrays import Array
 from fracfem.errors import SolverError
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def on_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
-def _reduce(comm: MPI.Comm, values: ArrayLike, operation: str) -> NDArray[Any]:
+def _reduce(comm: MPI.Comm, values: ArrayLike, operation: str) -> Array:
     if comm.size == 1:
         return np.asarray(values, dtype=float)
     from mpi4py import MPI
@@ -75,17 +76,17 @@ def _reduce(comm: MPI.Comm, values: ArrayLike, operation: str) -> NDArray[Any]:
     return result
 
 
-def total(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+def total(comm: MPI.Comm, values: ArrayLike) -> Array:
     """The sum over ranks, entry by entry."""
     return _reduce(comm, values, "SUM")
 
 
-def largest(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+def largest(comm: MPI.Comm, values: ArrayLike) -> Array:
     """The maximum over ranks, entry by entry. NaN counts as infinite: MPI may drop it."""
     return _reduce(comm, np.fmin(values, np.inf), "MAX")
 
 
-def smallest(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+def smallest(comm: MPI.Comm, values: ArrayLike) -> Array:
     """The minimum over ranks, entry by entry."""
     return _reduce(comm, values, "MIN")
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import fracfem
 from fracfem import Boundary, Case, Chemical, Model
-from fracfem.fem.shapes import block
+from fracfem.mesh.shapes import block
 from fracfem.solve.case import solver_for
 
 KINDS = ("growth", "front", "drive", "chemical", "walls", "bistable", "crowd", "switch")

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import mpmath
 import numpy as np
 
-from fracfem.fem.shapes import block
+from fracfem.mesh.shapes import block
 from fracfem.solve.case import solver_for
 
 ROOT = Path(__file__).parents[1]

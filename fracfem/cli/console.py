@@ -10,12 +10,17 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fracfem.errors import AccuracyWarning, FracfemError, InputError
 from fracfem.jobs.report import Report
 from fracfem.jobs.signals import Interrupted
 from fracfem.runtime import prepare
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from rich.progress import Progress
 
 _RANK = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
@@ -28,9 +33,9 @@ def start() -> None:
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
-def _world() -> Any:
+def _world() -> MPI.Intracomm | None:
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi and mpi.COMM_WORLD
+    return mpi.COMM_WORLD if mpi else None
 
 
 def first_rank() -> bool:
@@ -55,7 +60,7 @@ class Console(Report):
     """A bar on a terminal, and plain lines elsewhere."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._bar: Progress | None = None
         self._label: str | None = None
         self._share, self._time = 0.0, 0.0
 
@@ -103,7 +108,7 @@ class Console(Report):
         self._bar.update(self._task, completed=share, detail=detail)
 
 
-def guarded(command: Callable[[], Any], debug: bool) -> int:
+def guarded(command: Callable[[], object], debug: bool) -> int:
     """Run a command, and turn what goes wrong into a message and an exit code."""
     with warnings.catch_warnings():
         warnings.simplefilter("default", AccuracyWarning)
@@ -128,7 +133,7 @@ def guarded(command: Callable[[], Any], debug: bool) -> int:
     return 0
 
 
-def _wait_for_all(world: Any) -> None:
+def _wait_for_all(world: MPI.Intracomm) -> None:
     """Or a launcher may kill rank 0 before it speaks. If only one rank failed, end them all."""
     arrived, deadline = world.Ibarrier(), time.monotonic() + 20
     while not arrived.Test():

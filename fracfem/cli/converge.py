@@ -26,6 +26,7 @@ def converge(
         within: What to refine. Each level halves every edge, or every step.
         levels: How many solves to compare. The case as it stands is the coarsest.
         exact: The true density, as a formula. Without it, levels are compared with each other.
+            With species, write "A = formula; B = formula".
     """
     start()
     from fracfem.jobs.converge import converge_file

@@ -2,11 +2,14 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fracfem.cli.console import Console, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
 from fracfem.errors import SolverError
+
+if TYPE_CHECKING:
+    from fracfem.study.assessment import Fit
 
 
 def fit(
@@ -36,7 +39,7 @@ def fit(
     conclude(folder, result)
 
 
-def show(result: Any) -> None:
+def show(result: "Fit") -> None:
     """Print a `Fit`."""
     for name, value in result.values.items():
         say(f"  {name} = {value:.6g} ± {result.stderr[name]:.2g}")
@@ -47,7 +50,7 @@ def show(result: Any) -> None:
         say(f"  warning: {remark}")
 
 
-def conclude(folder: Path, *results: Any) -> None:
+def conclude(folder: Path, *results: "Fit") -> None:
     """Say where the files are, and fail if a fit did not converge."""
     say(f"The results are in {folder}, and the picture is {folder / 'fit.png'}")
     if not all(each.converged for each in results):

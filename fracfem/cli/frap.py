@@ -36,9 +36,9 @@ def frap(
     from fracfem.jobs.frap import frap_file, verdict
 
     folder = folder_for(export, out, "frap-results")
-    geometry = {"radius": radius, "cell_radius": cell_radius, "tempering": tempering}
+    geometry = radius, cell_radius, tempering
     with Console() as console:
-        free, markov = frap_file(export, interval, cells, geometry, folder, overwrite, console)
+        free, markov = frap_file(export, interval, cells, *geometry, folder, overwrite, console)
     for title, result in (("With μ free:", free), ("With μ = 1:", markov)):
         say(title)
         show(result)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
 
@@ -26,9 +26,9 @@ Changes = Annotated[
 ]
 
 
-def changes_from(settings: Sequence[str] | None) -> dict[str, Any]:
+def changes_from(settings: Sequence[str] | None) -> dict[str, object]:
     """What `--set` asks for."""
-    from fracfem.files.toml import parse_value
+    from fracfem.files.cases.toml import parse_value
 
     found = {}
     for each in settings or ():

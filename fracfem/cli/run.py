@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 from fracfem.cli.console import Console, first_rank, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
-from fracfem.files.painter import helper
+from fracfem.files.pictures.painter import helper
 from fracfem.jobs.signals import CHECKPOINT_SECONDS
 
 

@@ -23,28 +23,19 @@ def walk(
         mean_field: Solve the lattice's master equation, in place of walking particles.
     """
     start()
-    import numpy as np
-
     from fracfem.jobs.walk import walk_file
 
     folder = folder_for(case, out, "walk-results")
     with Console() as console:
-        found, states = walk_file(
+        found = walk_file(
             case, changes_from(changes), particles, seed, mean_field, folder, overwrite, console
         )
-    points = found.x[:: max(len(found.x) // 200, 1)]
-    values, errors = (each[-1] for each in found.probe(points))
-    gap = values - states[-1].probe(points)
     if mean_field:
-        say(
-            "At the end the lattice and the finite elements differ by up to "
-            f"{np.abs(gap).max():.2g}."
-        )
+        say(f"At the end the lattice and the finite elements differ by up to {found.gap:.2g}.")
     else:
-        spread = np.sqrt(np.mean((gap / np.maximum(errors, 1e-300)) ** 2))
         say(
             f"{found.jumps:,} jumps. At the end the walk and the finite elements differ by "
-            f"{spread:.2f} standard errors (rms). About 1 is agreement; a coarse lattice or mesh "
-            "adds to it."
+            f"{found.deviation:.2f} standard errors (rms). About 1 is agreement; a coarse lattice "
+            "or mesh adds to it."
         )
     say(f"The results are in {folder}, and the picture is {folder / 'walk.png'}")

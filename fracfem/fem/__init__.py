@@ -1,1 +1,1 @@
-"""Space: meshes, sites, weak forms, the Newton solve and probes."""
+"""The equations on a mesh: the edge scheme, walls, interfaces, and their balance."""

@@ -5,8 +5,9 @@ From site i to site j it is
     G [ B(−P) push[i] room[j] − B(P) push[j] room[i] ],      B(P) = P / (exp(P) − 1),
 
 with the edge's conductance G and the drift P = ∫ (χ∇S + F)·dx along it. This is the mobility times
-the difference of w (see `forms`), multiplied out so that nothing is divided by q or overflows. It
-is zero exactly where w is constant; nothing leaves an empty site and nothing enters a full one.
+the difference of w (see `mesh.integrals`), multiplied out so that nothing is divided by q or
+overflows. It is zero exactly where w is constant; nothing leaves an empty site and nothing enters a
+full one.
 """
 
 from __future__ import annotations
@@ -15,13 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem.errors import InputError
-from fracfem.fem.sites import Sites
+from fracfem.arrays import Array, Values
 from fracfem.jit import compiled
-from fracfem.model.coefficient import entries, rules_of
-from fracfem.model.dual import Array, Dual, Quantity, filled, part, slope_of, value_of
-from fracfem.model.field import Field, Known
-from fracfem.model.physics import Physics
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.field import Known, values_at
+from fracfem.model.formulas.dual import Dual, Quantity, filled, part, slope_of, value_of
+from fracfem.model.local.terms import SiteSpecies
 
 
 @dataclass(slots=True)
@@ -30,81 +30,91 @@ class Conductances:
 
     forward: Array
     backward: Array
-    drift: Quantity = 0.0
+    drift: Values = 0.0
 
 
-class Drift:
-    """The pull of the signal and the force. Nothing here is collective."""
+class Edges:
+    """How one species passes the edges, under its signal and its force. Nothing is collective."""
 
-    def __init__(self, sites: Sites, physics: Physics) -> None:
-        self._sites, self._physics = sites, physics
-        force, dimension = physics.model.force, sites.places.x.shape[1]
-        if force is not None and len(entries(force)) != dimension:
-            raise InputError(f"model.force needs {dimension} component(s), one for each axis")
-        rule = rules_of(physics.model)["force"]
-        self._force = [
-            Field("model.force", each, rule, sites.places)
-            for each in ([] if force is None else entries(force))
-        ]
-        self._climbs = not (physics.signal.uniform and "c" not in physics.signal.variables)
-        keys = ["model.force"] + (["model.signal", "model.sensitivity"] if self._climbs else [])
-        self.follows_state = any(physics.uses(key, "rho", "c") for key in keys)
-        self.moves = any(physics.uses(key, "t") for key in keys)
-        self.none = not self._climbs and not self._force
-        self.is_gradient = not self._force and (
-            not self._climbs or physics.sensitivity.constant is not None
+    def __init__(self, sites: Sites, species: SiteSpecies) -> None:
+        self._sites, self._species = sites, species
+        self.bare = sites.conductances
+        """The conductances without any drift."""
+        if spreading := species.species.spreading:
+            d = values_at(*spreading, sites.places)
+            self.bare = self.bare * (d[sites.tails] + d[sites.heads]) / 2
+        self.follows = species.reads(*species.drift)
+        """The species that the drift depends on."""
+        self._moves = "t" in species.variables(*species.drift)
+        self.is_gradient = not species.force and (
+            not species.climbs or species.sensitivity.constant is not None
         )
-        self._last: tuple[float, Conductances] | None = None
+        self._last: tuple[Quantity, Conductances] | None = None
 
     def conductances(self, known: Known) -> Conductances:
         """The edges' conductances, computed anew only if they may have changed."""
-        sites, t = self._sites, known["t"] if self.moves else 0.0
-        if self.none:
-            return Conductances(sites.conductances, sites.conductances)
-        if self._last is None or self._last[0] != t or self.follows_state:
+        t = known["t"] if self._moves else 0.0
+        if not self._species.drift:
+            return Conductances(self.bare, self.bare)
+        if self._last is None or self._last[0] != t or self.follows:
             drift = self._along_edges(known)
             size = np.maximum(np.abs(drift), 1e-300)
-            along = sites.conductances * (size / -np.expm1(-size))
+            along = self.bare * (size / -np.expm1(-size))
             against, ahead = along * np.exp(-size), drift > 0
             forward, backward = np.where(ahead, along, against), np.where(ahead, against, along)
             self._last = t, Conductances(forward, backward, drift)
         return self._last[1]
 
+    def sums(self) -> Array:
+        """The conductance of all edges at each site, on this rank."""
+        sites, weights = self._sites, np.abs(self.bare)
+        return np.bincount(sites.tails, weights, sites.size) + np.bincount(
+            sites.heads, weights, sites.size
+        )
+
     def _along_edges(self, known: Known) -> Array:
-        i, j, x = self._sites.tails, self._sites.heads, self._sites.places.x
-        drift = np.zeros(len(i))
-        if self._climbs:
-            signal, chi = value_of(known["S"]), value_of(self._physics.sensitivity(known))
-            drift += (part(chi, i) + part(chi, j)) / 2 * (signal[j] - signal[i])
-        for axis, component in enumerate(self._force):
-            force = component.checked(known)
-            drift += (part(force, i) + part(force, j)) / 2 * (x[j, axis] - x[i, axis])
+        species, drift = self._species, np.zeros(len(self.bare))
+        if species.climbs:
+            drift += self._mean(species.sensitivity(known)) * self._rise(known["S"])
+        for force, x in zip(species.force, self._sites.places.x.T, strict=False):
+            pull = force(known) if species.reads(force) else force.checked(known)
+            drift += self._mean(pull) * self._rise(x)
         return drift
 
-    def slopes(
-        self, known: Known, edges: Conductances, push: Array, room: Array
-    ) -> tuple[Array, Array]:
+    def _mean(self, quantity: Quantity) -> Values:
+        values = value_of(quantity)
+        return (part(values, self._sites.tails) + part(values, self._sites.heads)) / 2
+
+    def _rise(self, quantity: Quantity) -> Values:
+        values = value_of(quantity)
+        return part(values, self._sites.heads) - part(values, self._sites.tails)
+
+    def slopes(self, known: Known, edges: Conductances, push: Array, room: Array) -> list[Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
-        i, j = self._sites.tails, self._sites.heads
-        signal, chi = known["S"], self._physics.sensitivity(known)
-        drift = edges.drift
+        species, i, j, drift = self._species, self._sites.tails, self._sites.heads, edges.drift
         size = np.maximum(np.abs(drift), 1e-4)
         # B'(P) = −1/2 + odd(P), and B(−P) = B(P) + P.
         odd = 0.5 / np.tanh(size / 2) - size * np.exp(-size) / np.expm1(-size) ** 2
         odd = np.where(size > 1e-4, np.sign(drift) * odd, drift / 6)
-        by_drift = self._sites.conductances * (
-            (0.5 + odd) * push[i] * room[j] + (0.5 - odd) * push[j] * room[i]
-        )
-        rise = value_of(signal)[j] - value_of(signal)[i]
-        mean = (part(value_of(chi), i) + part(value_of(chi), j)) / 2
-        return tuple(
-            by_drift * (_slope_at(chi, end) * rise / 2 + sign * mean * _slope_at(signal, end))
+        by_drift = self.bare * ((0.5 + odd) * push[i] * room[j] + (0.5 - odd) * push[j] * room[i])
+        pulls: list[tuple[Quantity, Quantity]] = [
+            (force(known), x)
+            for force, x in zip(species.force, self._sites.places.x.T, strict=False)
+        ]
+        pulls += [(species.sensitivity(known), known["S"])] if species.climbs else []
+        return [
+            by_drift
+            * sum(
+                _slope_at(pull, end) * self._rise(height) / 2
+                + sign * self._mean(pull) * _slope_at(height, end)
+                for pull, height in pulls
+            )
             for end, sign in ((i, -1), (j, 1))
-        )
+        ]
 
 
-def _slope_at(quantity: Quantity, sites: Array) -> Quantity:
-    return quantity[sites].slope if isinstance(quantity, Dual) else 0.0
+def _slope_at(quantity: Quantity, sites: Array) -> Values:
+    return quantity[sites].slope if isinstance(quantity, Dual) else np.zeros((1, 1))
 
 
 def outflow(sites: Sites, edges: Conductances, push: Quantity, room: Quantity) -> Array:

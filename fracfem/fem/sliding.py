@@ -6,37 +6,38 @@ from contextlib import suppress
 
 import numpy as np
 
-from fracfem.fem.system import System
-from fracfem.model.dual import Array
+from fracfem.arrays import Array, Values
+from fracfem.fem.balance import Balance, Evaluation
+from fracfem.model.local.physics import Switch
+from fracfem.model.local.stage import Stage
+from fracfem.model.local.switches import Probe
 from fracfem.parallel import anywhere
 
 
 class Sliding:
-    """Ends an update on the ramp that it would cross. See `model.switches`."""
+    """A `Guide` that ends an update on the ramp that it would cross. See `model.local.switches`."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._ramps = system, system.balance.physics.ramps
+    def __init__(self, balance: Balance) -> None:
+        self._balance, self._ramps = balance, balance.physics.ramps
         self.begin()
 
     def begin(self) -> None:
         """Start on a new stage."""
-        self._last: Array | float = 0.0
-        self.shifted = False
-        """Whether the last update took an unknown onto a ramp or off it, on any rank."""
+        self._last: Values = 0.0
 
-    def amend(self, update: Array) -> Array:
+    def amend(self, stage: Stage, unknowns: Array, at: Evaluation, update: Array) -> Array | None:
         """Shorten the update of each node, in place. Collective.
 
-        Returns the value on which each of their unknowns is to land, or NaN.
+        If it takes any unknown onto a ramp or off it, returns the value on which each is to land.
         """
-        system, ramps, sites = self._system, self._ramps, self._system.balance.sites
-        old, moves = system.unknowns, update[:, sites.node]
-        if system.at.chain is not None:
-            moves[0] = (system.at.chain * moves).sum(axis=0)
+        ramps, sites, old = self._ramps, self._balance.sites, unknowns
+        moves = update[:, sites.node]
+        if at.chain:
+            at.chain.moved(moves)
         turned = (moves * self._last < -0.3 * self._last**2) & ~ramps.holds(old)
         if turned.any():
             with suppress(Exception):  # the residual meets it too, and tells all ranks
-                ramps.locate(system.balance.probes(system.stage.t), old, old + moves, turned)
+                ramps.locate(self._probes(stage.t), old, old + moves, turned)
         landing = ramps.crossed(old, old + moves)
         lands = ~np.isnan(landing)
         shares = np.ones_like(update)
@@ -45,5 +46,14 @@ class Sliding:
         update *= shares
         self._last = moves * shares[:, sites.node]
         changed = lands | (ramps.holds(old) != ramps.holds(old + moves))
-        self.shifted = anywhere(sites.comm, changed)
-        return system.at_nodes(landing)
+        return self._balance.at_nodes(landing) if anywhere(sites.comm, changed) else None
+
+    def _probes(self, t: float) -> list[Probe]:
+        """The coefficients that might jump with the unknowns."""
+        physics = self._balance.physics
+        return [physics.probe(switch, t) for switch in physics.switches] + [
+            physics.probe(Switch(wall.value, species), t, wall.sites)
+            for species, walls in zip(physics.species, self._balance.walls, strict=True)
+            for wall in walls.passing
+            if wall.value.may_jump
+        ]

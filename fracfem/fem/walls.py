@@ -1,15 +1,15 @@
-"""Open walls."""
+"""The open walls of one species."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.fem.sites import Sites
-from fracfem.model.coefficient import declared
-from fracfem.model.dual import Array, Quantity, part
-from fracfem.model.field import SIDES, Field
-from fracfem.model.physics import Physics, Terms
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.field import Field, Known
+from fracfem.model.formulas.dual import Quantity, filled, part
+from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
 from fracfem.parallel import anywhere, together
 
 
@@ -22,34 +22,29 @@ class Wall:
     areas: Array
     value: Field
 
-    def known(self, known: dict[str, Quantity]) -> dict[str, Quantity]:
+    def known(self, known: Known) -> Known:
         """The variables that the condition uses, at the wall."""
-        found = {name: part(known[name], self.sites) for name in self.value.variables}
-        if SIDES in known and self.value.may_jump:
-            found[SIDES] = known[SIDES].only(self.sites)
-        return found
+        return known.only(self.sites, self.value.variables)
 
 
 class Walls:
-    """All the boundaries that a model opens. Only construction is collective."""
+    """All the boundaries that it may pass. Only construction is collective."""
 
-    def __init__(self, sites: Sites, physics: Physics) -> None:
-        self._sites, self._physics = sites, physics
+    def __init__(self, sites: Sites, species: SiteSpecies) -> None:
+        self._sites, self._species = sites, species
         walls, taken = [], dict[str, Array]()
-        for name, boundary in physics.model.boundary.items():
+        for name, term in species.species.walls.items():
+            table, _, kind = term.key.rpartition(".")
             facets, areas = sites.wall(str(name))
             for other, theirs in taken.items():
                 if anywhere(sites.comm, np.isin(facets, theirs)):
                     raise InputError(
-                        f"boundary.{other} and boundary.{name} overlap; "
-                        "give each part of the wall one condition"
+                        f"{other} and {table} overlap; give each part of the wall one condition"
                     )
-            taken[name] = facets
+            taken[table] = facets
             on = np.flatnonzero(sites.summed(areas) > 0)
-            ((key, value, rule),) = declared(boundary, f"boundary.{name}")
             with together(sites.comm):
-                field = Field(key, value, rule, sites.places.only(on))
-            walls.append(Wall(key.rsplit(".", 1)[1], on, areas[on], field))
+                walls.append(Wall(kind, on, areas[on], Field(*term, sites.places.only(on))))
         self.holding = [wall for wall in walls if wall.kind == "density"]
         self.passing = [wall for wall in walls if wall.kind != "density"]
         self._count = np.zeros(sites.size)
@@ -64,21 +59,21 @@ class Walls:
         """The density at `held_sites`. Where two walls meet it is the mean of theirs."""
         sums = np.zeros(self._sites.size)
         for wall in self.holding:
-            values = np.broadcast_to(wall.value.checked({"t": np.float64(t)}), len(wall.sites))
-            self._physics.verify_density(wall.value.key, values, wall.sites)
+            values = filled(wall.value.checked({"t": np.float64(t)}), len(wall.sites))
+            self._species.verify_density(wall.value.key, values, wall.sites)
             sums[wall.sites] += values
         return sums[self.held_sites] / self._count[self.held_sites]
 
-    def losses(self, terms: Terms) -> list[tuple[Array, Quantity]]:
+    def losses(self, terms: SpeciesTerms) -> list[tuple[Array, Quantity]]:
         """For each wall that is not held, its sites and what leaves through it at each."""
         found = []
         for wall in self.passing:
             value = wall.value(wall.known(terms.known))
-            flux = -value if wall.kind == "influx" else value * terms.u[wall.sites]
+            flux = -value if wall.kind == "influx" else value * part(terms.u, wall.sites)
             found.append((wall.sites, flux * wall.areas))
         return found
 
-    def verify(self, known: dict[str, Quantity]) -> None:
+    def verify(self, known: Known) -> None:
         """Refuse conditions that have left their range."""
         for wall in self.passing:
             wall.value.checked(wall.known(known))

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-from fracfem.files import charts
-from fracfem.files.cases import CaseReader, blaming, read_document
-from fracfem.files.folder import Folder
+from fracfem.errors import InputError, blaming
+from fracfem.files.cases.document import Document
+from fracfem.files.cases.reader import CaseReader, read_document
+from fracfem.files.pictures import charts
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results.folder import Folder
 from fracfem.jobs.report import Report
-from fracfem.model.parser import parse
+from fracfem.model.coefficients.rules import Coefficient
+from fracfem.model.formulas.parser import parse
 from fracfem.parallel import on_root
 from fracfem.study.converge import Convergence, study
 
@@ -22,7 +25,7 @@ FILES = ("case.toml", "convergence.csv", "convergence.png")
 
 def converge_file(
     file: Path,
-    changes: Mapping[str, Any],
+    changes: Mapping[str, object],
     within: str,
     levels: int,
     exact: str | None,
@@ -37,7 +40,7 @@ def converge_file(
         document = read_document(file, changes, comm)
         case = CaseReader(comm).case(document)
         with blaming("--exact"):
-            formula = None if exact is None else parse(exact, document.parameters())
+            formula = None if exact is None else _answer(exact, document)
         found = study(
             case,
             within,
@@ -54,8 +57,18 @@ def converge_file(
         folder.append_rows(
             "convergence.csv", [["level", "cells", "steps", "error", "order"], *rows]
         )
-        folder.write_figure("convergence.png", charts.convergence, found, within)
+        folder.write_bytes("convergence.png", paint(charts.convergence, found, within))
 
     with folder:
         on_root(comm, write)
     return found
+
+
+def _answer(text: str, document: Document) -> Coefficient:
+    """A formula; or with species, `A = formula; B = formula`."""
+    if "species" not in document.tables:
+        return parse(text, document.parameters())
+    pairs = [each.split("=", 1) for each in text.split(";") if each.strip()]
+    if any(len(each) < 2 for each in pairs):
+        raise InputError("with species, write NAME = formula, and put ; between several")
+    return {name.strip(): parse(formula, document.parameters()) for name, formula in pairs}

@@ -7,20 +7,21 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fracfem.errors import AccuracyWarning, InputError, unknown
-from fracfem.files import charts
-from fracfem.files.cases import CaseReader, blaming, read_document
-from fracfem.files.document import Document
-from fracfem.files.folder import Folder
-from fracfem.files.tables import read_table
+from fracfem.errors import AccuracyWarning, InputError, blaming, unknown
+from fracfem.files.cases.document import Document
+from fracfem.files.cases.reader import CaseReader, read_document
+from fracfem.files.pictures import charts
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results.folder import Folder
+from fracfem.files.tables.reader import read_table
 from fracfem.jobs.report import Report
-from fracfem.model.parser import plain
+from fracfem.model.formulas.parser import plain
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
 from fracfem.study.assessment import Fit
@@ -28,11 +29,21 @@ from fracfem.study.data import COLUMNS, Data
 from fracfem.study.fit import least_squares_fit
 
 FILES = ("case.toml", "fit.json", "fit.png")
+_PHYSICAL = (
+    "waiting",
+    "model",
+    "chemical",
+    "initial",
+    "boundary",
+    "stationary",
+    "species",
+    "reactions",
+)
 
 
 def fit(
     case: str | PathLike[str] | Callable[..., Case],
-    data: str | PathLike[str] | Mapping[str, Any],
+    data: str | PathLike[str] | Mapping[str, ArrayLike],
     vary: Sequence[str] | Mapping[str, float],
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Fit:
@@ -71,7 +82,7 @@ def fit(
 
 def fit_file(
     file: Path,
-    changes: Mapping[str, Any],
+    changes: Mapping[str, object],
     data: Path,
     names: Sequence[str],
     out: Path,
@@ -90,7 +101,7 @@ def fit_file(
         folder.claim(FILES, overwrite)
         folder.write_text("case.toml", document.changed(result.values).text(out))
         folder.write_json("fit.json", as_json(result))
-        folder.write_figure("fit.png", charts.fits, {"fit": result})
+        folder.write_bytes("fit.png", paint(charts.fits, {"fit": result}))
 
     with folder:
         on_root(comm, write)
@@ -132,9 +143,7 @@ def fit_document(
             raise InputError(
                 f"--vary: {name} shapes the mesh or a region, which a fit cannot follow"
             )
-        if not document.uses(
-            name, "waiting", "model", "chemical", "initial", "boundary", "stationary"
-        ):
+        if not document.uses(name, *_PHYSICAL):
             raise InputError(
                 f"--vary: the case never uses the parameter {name}; use it in a formula, as in "
                 f'diffusivity = "{name}"'
@@ -149,7 +158,7 @@ def fit_document(
     )
 
 
-def as_json(result: Fit) -> dict[str, Any]:
+def as_json(result: Fit) -> dict[str, object]:
     """The content of fit.json. An infinite standard error is null."""
     names = list(result.values)
     errors = {name: each if math.isfinite(each) else None for name, each in result.stderr.items()}

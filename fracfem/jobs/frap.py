@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from importlib import resources
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fracfem.errors import InputError
-from fracfem.files import charts
-from fracfem.files.cases import CaseReader
-from fracfem.files.document import Document
-from fracfem.files.folder import Folder
-from fracfem.files.recovery import Recovery, read_recovery
+from fracfem.files.cases.document import Document
+from fracfem.files.cases.reader import CaseReader
+from fracfem.files.pictures import charts
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results.folder import Folder
+from fracfem.files.tables.recovery import Recovery, read_recovery
 from fracfem.jobs import fit
 from fracfem.jobs.report import Report
 from fracfem.parallel import on_root
@@ -53,7 +52,9 @@ def frap_file(
     file: Path,
     interval: float | None,
     cells: bool,
-    geometry: Mapping[str, Any],
+    radius: float,
+    cell_radius: float | None,
+    tempering: float | None,
     out: Path,
     overwrite: bool,
     report: Report,
@@ -62,7 +63,7 @@ def frap_file(
     comm, folder = MPI.COMM_WORLD, Folder(out)
     on_root(comm, lambda: folder.check(FILES, overwrite))
     recovery = on_root(comm, lambda: read_recovery(file, interval, cells))
-    document = _document(recovery, **geometry)
+    document = _document(recovery, radius, cell_radius, tempering)
     sizes = document.parameters()
     report.note(
         f"{len(recovery.t)} frames after the bleach, by {recovery.method}; a spot of radius "
@@ -82,7 +83,7 @@ def frap_file(
             fit.as_json(free) | {"markov": fit.as_json(markov), "verdict": verdict(free, markov)},
         )
         curves = {f"μ = {free.values['mu']:.2f}": free, "μ = 1": markov}
-        folder.write_figure("fit.png", charts.fits, curves, "brightness of the spot")
+        folder.write_bytes("fit.png", paint(charts.fits, curves, "brightness of the spot"))
 
     with folder:
         on_root(comm, write)

@@ -2,43 +2,45 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-from fracfem.errors import InputError, SolverError
-from fracfem.fem.domain import as_domain
-from fracfem.files import plots
-from fracfem.files.cases import CaseReader, blaming, read_document
-from fracfem.files.document import Document
-from fracfem.files.folder import Folder
+from fracfem.errors import InputError, SolverError, blaming
+from fracfem.files.cases.document import Document
+from fracfem.files.cases.reader import CaseReader, read_document
+from fracfem.files.pictures import plots
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results.folder import Folder
+from fracfem.jobs.one_case import FILES, Job
 from fracfem.jobs.report import Report
 from fracfem.jobs.signals import CHECKPOINT_SECONDS
-from fracfem.jobs.single import FILES, Job
+from fracfem.mesh.domain import as_domain
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
-from fracfem.solve.state import State
+from fracfem.solve.state import MixtureState, State, presented
 
 
 def run(
     case: Case, out: str | PathLike[str], *, overwrite: bool = False, resume: bool = False
-) -> list[State]:
+) -> list[State | MixtureState]:
     """Solve a case and write the files of `fracfem run`, with checkpoints. Collective.
 
     Returns the states at the output times.
     """
     folder = Folder(Path(out))
     _check_folder(as_domain(case.mesh).mesh.comm, folder, overwrite, resume)
-    return Job(case, None, folder).run(overwrite, resume, CHECKPOINT_SECONDS, Report())
+    frames = Job(case, None, folder).run(overwrite, resume, CHECKPOINT_SECONDS, Report())
+    return [presented(each) for each in frames]
 
 
 def run_file(
     file: Path,
-    changes: Mapping[str, Any],
+    changes: Mapping[str, object],
     out: Path,
     overwrite: bool,
     resume: bool,
@@ -92,7 +94,8 @@ def _sweep(
         )
     on_root(comm, lambda: folder.claim([*own, *runs], overwrite or resume, keep))
     on_root(comm, lambda: folder.write_text("case.toml", document.text(folder.path)))
-    names, pictures, shown = list(document.tables["sweep"]), [], plots.some(runs, 10)
+    names, shown = list(document.tables["sweep"]), plots.some(runs, 10)
+    pictures = defaultdict[str, list[plots.Picture]](list)
     for index, (label, each) in enumerate(runs.items()):
         job = Job(reader.case(each), each, Folder(folder.path / label))
         try:
@@ -103,5 +106,8 @@ def _sweep(
         row = [*(each.parameters()[name] for name in names), *job.results.record.series[-1][1:]]
         on_root(comm, partial(folder.append_rows, "sweep.csv", [row] if index else [header, row]))
         if label in shown:
-            pictures.append(job.picture({label.replace("=", " = ").replace(",", ", "): last}))
-    on_root(comm, lambda: folder.write_figure("density.png", plots.densities, pictures))
+            title = label.replace("=", " = ").replace(",", ", ")
+            for name, picture in job.pictures({title: last}).items():
+                pictures[name].append(picture)
+    rows = [plots.Row(*each) for each in pictures.items()]
+    on_root(comm, lambda: folder.write_bytes("density.png", paint(plots.densities, rows)))

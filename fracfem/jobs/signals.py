@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 CHECKPOINT_SECONDS = 180.0
 
@@ -24,7 +23,7 @@ def noting_signals(wanted: bool) -> Iterator[list[int]]:
     """Within the block SIGTERM and SIGINT are only noted in the list. A third ends the process."""
     noted: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: object) -> None:
         noted.append(number)
         if len(noted) > 1:  # a launcher may pass on a signal that the ranks have had already
             signal.signal(number, signal.SIG_DFL)

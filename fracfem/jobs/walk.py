@@ -2,153 +2,186 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fracfem.files import charts, plots
-from fracfem.files.cases import CaseReader, blaming, read_document
-from fracfem.files.fields import FieldWriter
-from fracfem.files.folder import Folder
-from fracfem.files.results import NAMES, Results
+from fracfem.errors import blaming
+from fracfem.files.cases.reader import CaseReader, read_document
+from fracfem.files.pictures import charts, plots
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results.fields import FieldWriter
+from fracfem.files.results.folder import Folder
+from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
-from fracfem.model.dual import Array
+from fracfem.model.local.accounts import worst_share
 from fracfem.parallel import on_root
-from fracfem.solve.case import Case, sites_of, solver_for
+from fracfem.solve.case import sites_of, solver_for
+from fracfem.solve.frame import Frame
 from fracfem.solve.state import State
-from fracfem.walk.outcome import Walk
+from fracfem.walk.outcome import Outcome, Walk
 from fracfem.walk.setup import on_lattice
-from fracfem.walk.walk import walk_case
+from fracfem.walk.walk import check_request, walk_case
 
 FILES = (*NAMES, "walk.png")
 
 
+class Agreement(NamedTuple):
+    """How the walk compares with the finite elements at the end, over all species."""
+
+    jumps: int
+    gap: float
+    """The largest difference."""
+    deviation: float
+    """The root mean square of the differences, in standard errors."""
+
+
 def walk_file(
     file: Path,
-    changes: Mapping[str, Any],
+    changes: Mapping[str, object],
     particles: float | None,
     seed: int,
     mean_field: bool,
     out: Path,
     overwrite: bool,
     report: Report,
-) -> tuple[Walk, list[State]]:
-    """What `fracfem walk` does. Returns the walk, and the finite elements' states. Collective."""
+) -> Agreement:
+    """What `fracfem walk` does. Collective."""
     comm, folder, started = MPI.COMM_WORLD, Folder(out), perf_counter()
     on_root(comm, lambda: folder.check(FILES, overwrite))
     with blaming(file):
         document = read_document(file, changes, comm)
         case = CaseReader(comm).case(document)
-        on_lattice(case)
-        sites = sites_of(case)
+        posed, sites = on_lattice(case), sites_of(case)
+        check_request(particles, seed, mean_field)
         results = Results(folder, case, sites)
-        states = list(solver_for(case, sites).states())
-        walk = walk_case(
-            case, particles, seed, mean_field, lambda share: report.progress("", share, "walking")
+        frames, walking = list(solver_for(case, sites).frames()), perf_counter()
+        outcome = walk_case(
+            posed, particles, seed, lambda done: report.progress("", done, "walking")
         )
-    figure = _overlay(walk, states, "mean field" if mean_field else "particles")
+    seconds = {"solve_seconds": perf_counter() - walking}
+    walks = [Walk(outcome, index) for index in range(len(results.names))]
+    names = results.names if posed.physics.composition.named else [""]
+    comparisons, where = _comparisons(outcome, names, walks, frames)
 
     def write() -> None:
         folder.write_text("case.toml", document.text(out))
-        masses = _write_tables(folder, walk, case, results)
-        folder.write_figure("walk.png", *figure)
-        folder.write_figure(
-            "density.png",
-            *(figure if walk.x.shape[1] == 1 else (plots.densities, [_picture(walk)])),
+        _write_densities(folder, walks, names, results)
+        folder.append_rows(
+            "series.csv", [results.headers["series.csv"], *_series(outcome, case.averages)]
         )
-        counts = dict.fromkeys(("steps", "rejected_steps", "newton_iterations", "modes"), 0)
-        summary = {
-            "status": "done",
-            "scheme": "particles",
-            **counts,
-            "time_error": None,
-            "warnings": [],
-            **walk._figures,
-            "unknowns": len(walk.x),
-        }
-        summary |= {
-            "ranks": comm.size,
-            "mass_error": float(np.ptp(masses) / masses[0]),
-            "jumps": walk.jumps,
-        }
-        summary |= {"particles": walk._particles, "replicas": len(walk._replicas), "seed": seed}
-        folder.write_json("summary.json", summary | {"wall_seconds": perf_counter() - started})
+        picture = paint(
+            charts.overlay, comparisons, ("mean field" if mean_field else "particles") + where
+        )
+        folder.write_bytes("walk.png", picture)
+        if len(posed.lattice.shape) > 1:
+            rows = [
+                plots.Row(name, [_picture(w, posed.lattice.shape)])
+                for name, w in zip(names, walks, strict=True)
+            ]
+            picture = paint(plots.densities, rows)
+        folder.write_bytes("density.png", picture)
+        seconds["wall_seconds"] = perf_counter() - started
+        folder.write_json("summary.json", {**_summary(outcome), "seed": seed, **seconds})
 
     with folder:
         on_root(comm, lambda: folder.claim(FILES, overwrite))
-        with closing(FieldWriter(folder, results.order, 1)) as fields:
-            for t, values in zip(walk.times, walk.probe(sites.places.x)[0], strict=True):
-                fields.write(t, values[None])
+        with closing(FieldWriter(folder, results.numbering, results.names)) as fields:
+            values = np.stack([each.probe(sites.places.x)[0] for each in walks], axis=1)
+            for t, densities in zip(walks[0].times, values, strict=True):
+                fields.write(t, densities)
         on_root(comm, write)
-    return walk, states
+    return _agreement(walks, frames[-1])
 
 
-def _write_tables(folder: Folder, walk: Walk, case: Case, results: Results) -> Array:
-    """Returns the masses."""
-    for name, points in (("probes.csv", results.probes.points), ("profile.csv", walk.x)):
-        if name in results.headers:
-            values, errors = walk.probe(points)
-            columns = (
-                np.repeat(walk.times, len(points)),
-                np.tile(points, (len(walk.times), 1)),
-                values.ravel(),
-                errors.ravel(),
-            )
-            rows = np.column_stack(columns).tolist()
-            extra = ["stderr"] * (name == "probes.csv")
-            folder.append_rows(
-                name, [results.headers[name] + extra, *(row if extra else row[:-1] for row in rows)]
-            )
-    series = {}
-    for t, density in zip((0.0, *walk.times), walk._replicas.mean(axis=0), strict=True):
-        shares = density / density.sum()
-        mean = shares @ walk.x
-        averages = [density[walk._physics.places.regions[name]].mean() for name in case.averages]
-        spread = shares @ ((walk.x - mean) ** 2).sum(axis=1)
-        series[t] = [
-            t,
-            density.sum() * walk._lattice.volume,
-            density.min(),
-            density.max(),
-            *mean,
-            spread,
-            *averages,
-        ]
-    table = np.array(list(series.values()))
-    folder.append_rows("series.csv", [results.headers["series.csv"], *table.tolist()])
-    return table[:, 1]
+def _write_densities(folder: Folder, walks: list[Walk], names: list[str], results: Results) -> None:
+    times, stderr = walks[0].times, [f"stderr_{name}" if name else "stderr" for name in names]
+    for file, points, extra in (
+        ("probes.csv", results.probes.points, stderr),
+        ("profile.csv", walks[0].x, []),
+    ):
+        if file in results.headers:
+            values, errors = np.reshape(
+                [each.probe(points) for each in walks], (len(walks), 2, -1)
+            ).swapaxes(0, 1)
+            places = np.repeat(times, len(points)), np.tile(points, (len(times), 1))
+            rows = np.column_stack([*places, *values, *errors[: len(extra)]]).tolist()
+            folder.append_rows(file, [results.headers[file] + extra, *rows])
 
 
-def _overlay(walk: Walk, states: list[State], name: str) -> Any:
-    """The picture's function and arguments. In 2D it follows the middle row. Collective."""
-    shape, lattice = walk._lattice.shape, walk._lattice
-    row = walk.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
+def _series(outcome: Outcome, averages: Sequence[str]) -> list[list[float]]:
+    lattice, regions = outcome.case.lattice, outcome.case.physics.places.regions
+    rows, x = {}, lattice.x
+    for index, t in enumerate((0.0, *outcome.case.schedule.times)):
+        rows[t] = [t]
+        for density in outcome.densities[:, :, index].mean(axis=1):
+            shares = density / (density.sum() or 1.0)
+            mean, mass = shares @ x, density.sum() * lattice.volume
+            rows[t] += [
+                mass,
+                density.min(),
+                density.max(),
+                *mean,
+                shares @ ((x - mean) ** 2).sum(axis=1),
+            ]
+            rows[t] += [density[regions[name]].mean() for name in averages]
+    return np.array(list(rows.values())).tolist()
+
+
+def _summary(outcome: Outcome) -> dict[str, object]:
+    accounts, masses = outcome.case.physics.accounts, outcome.densities.sum(axis=3).mean(axis=1)
+    held, gross = accounts.held(masses)
+    return {
+        "status": "done",
+        "scheme": "particles",
+        **dict.fromkeys(("steps", "rejected_steps", "newton_iterations", "modes"), 0),
+        "time_error": None,
+        "warnings": [],
+        **outcome.figures,
+        "unknowns": outcome.case.start.size,
+        "ranks": outcome.case.comm.size,
+        "mass_error": worst_share(np.ptp(held, axis=1) * ~accounts.open, gross.max(axis=1)),
+        "jumps": outcome.jumps,
+        "particles": outcome.particles,
+        "replicas": outcome.densities.shape[1],
+    }
+
+
+def _agreement(walks: list[Walk], last: Frame) -> Agreement:
+    """Collective."""
+    points = walks[0].x[:: max(len(walks[0].x) // 200, 1)]
+    values, errors = np.array([each.probe(points) for each in walks])[:, :, -1].swapaxes(0, 1)
+    gaps = values - [State(last, index).probe(points) for index in range(len(walks))]
+    scores = np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0)
+    return Agreement(walks[0].jumps, float(np.abs(gaps).max()), float(np.sqrt(np.mean(scores**2))))
+
+
+def _comparisons(
+    outcome: Outcome, names: list[str], walks: list[Walk], frames: list[Frame]
+) -> tuple[list[charts.Comparison], str]:
+    """In 2D they follow the middle row, which the text names. Collective."""
+    lattice, shape, found = outcome.case.lattice, outcome.case.lattice.shape, []
+    row = lattice.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
     line = np.repeat(row[:1], 301, axis=0)
     line[:, 0] = lattice.low[0] + np.linspace(0, lattice.spacing[0] * shape[0], len(line))
     row = row[:: max(len(row) // 40, 1)]
-    labels = {f"t = {t:.6g}": index for index, t in enumerate(walk.times)}
-    lines = {
-        label: (line[:, 0], states[index].probe(line))
-        for label, index in plots.some(labels, 5).items()
-    }
-    values, errors = walk.probe(row)
-    marks = {label: (row[:, 0], values[index], errors[index]) for label, index in labels.items()}
-    return charts.overlay, lines, marks, name, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""
+    labels = plots.some({f"t = {t:.6g}": index for index, t in enumerate(walks[0].times)}, 5)
+    for f, (name, walk) in enumerate(zip(names[: plots.MOST_SPECIES], walks, strict=False)):
+        values, errors = walk.probe(row)
+        lines = {k: (line[:, 0], State(frames[i], f).probe(line)) for k, i in labels.items()}
+        marks = {k: (row[:, 0], values[i], errors[i]) for k, i in labels.items()}
+        found.append(charts.Comparison(name, lines, marks))
+    return found, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""
 
 
-def _picture(walk: Walk) -> plots.Picture:
-    index = np.arange(len(walk.x)).reshape(walk._lattice.shape)
-    cells = np.column_stack(
-        [each.ravel() for each in (index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:])]
-    )
-    return plots.Picture(
-        walk.x,
-        cells,
-        {f"t = {t:.6g}": each for t, each in zip(walk.times, walk.density, strict=True)},
-    )
+def _picture(walk: Walk, shape: tuple[int, ...]) -> plots.Picture:
+    index = np.arange(len(walk.x)).reshape(shape)
+    corners = index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]
+    densities = {f"t = {t:.6g}": each for t, each in zip(walk.times, walk.density, strict=True)}
+    return plots.Picture(walk.x, np.column_stack([each.ravel() for each in corners]), densities)

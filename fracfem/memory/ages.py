@@ -5,16 +5,16 @@ themselves they obey ρ' = −v with the same memory, which one Laplace inversio
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.memory.modes import Memory
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.model.laws.base import Complex
+from fracfem.model.laws.site_law import SiteLaw
 
 
-def invert(transform: Callable[[Any], Any], t: float) -> Any:
+def invert(transform: Callable[[complex], Complex], t: float) -> Values:
     """f(t) from its Laplace transform, by the midpoint rule on Weideman's Talbot contour."""
     points = 26
     theta = (np.arange(points // 2) + 0.5) * 2 * np.pi / points
@@ -25,17 +25,17 @@ def invert(transform: Callable[[Any], Any], t: float) -> Any:
     return 2 / t * np.imag(sum(terms))
 
 
-def _lingering(law: WaitingLaw, lam: Any, kernel: Any) -> Any:
+def _lingering(law: SiteLaw, lam: complex, kernel: Values) -> Complex:
     """ψ̂(λ). In the limit of short jumps the time is spent in one long wait, and it is 1."""
-    return 1 / (1 + lam * kernel) if law._finite_jump else 1.0
+    return 1 / (1 + lam * kernel) if law.finite_jump else 1.0
 
 
-def survival(law: WaitingLaw, age: float) -> Any:
+def survival(law: SiteLaw, age: float) -> Values:
     """Ψ(τ); for the power law, its limit per unit of u."""
     if age == 0:
-        return 1.0 if law._finite_jump else np.inf
+        return 1.0 if law.finite_jump else np.inf
 
-    def transform(lam: Any) -> Any:
+    def transform(lam: complex) -> Complex:
         kernel = law.kernel(lam)
         return kernel * _lingering(law, lam, kernel)
 
@@ -43,26 +43,29 @@ def survival(law: WaitingLaw, age: float) -> Any:
 
 
 def structure(
-    law: WaitingLaw,
+    law: SiteLaw | None,
     density: Array,
-    escape: Array,
-    rate: Any,
+    escape: Values,
+    rate: Values,
     age: float,
-    growth: Any = 0.0,
+    growth: Values = 0.0,
     memory: Memory | None = None,
 ) -> Array:
     """ξ at `age` and the density that is older, `age` from now, but for tempering and death.
 
-    `rate` is α + θ and `growth` is ∂ρ/∂t. Without a `memory` the particles are at rest.
+    `rate` is α + θ and `growth` is ∂ρ/∂t. Without a `memory` the particles are at rest. Without a
+    `law` none ever escapes.
     """
-    arrivals = escape + growth + rate * density if law._finite_jump else escape
+    if law is None:
+        return np.array([np.maximum(growth + rate * density, 0.0), density])
+    arrivals = escape + growth + rate * density if law.finite_jump else escape
     xi = np.multiply(survival(law, age), arrivals, out=np.zeros(len(density)), where=arrivals != 0)
     if age == 0:
         return np.array([xi, density])
     # The modes are counted by how they differ from a rest, which covers the fast ones that are
-    # not kept. Any rate will do for it that is above those of the slow lump.
+    # not kept. Values rate will do for it that is above those of the slow lump.
     modes = []
-    if memory is not None and law._positive:  # else v is all the memory there is
+    if memory is not None and law.positive:  # else v is all the memory there is
         memory.settle()
         rate = rate + 1 / (memory.horizon or age)
         for row in memory.rows:
@@ -70,12 +73,10 @@ def structure(
             modes.append((own, weight * (memory.state[row] - escape / (own + rate))))
     resting = law.kernel(rate)
 
-    def survivors(lam: Any) -> Any:
+    def survivors(lam: complex) -> Complex:
         kernel = law.kernel(lam)
         held = escape * (resting - kernel) / (lam - rate)
         held = held + sum(excess / (own + lam) for own, excess in modes)
-        return (
-            (held + kernel * density) * _lingering(law, lam, kernel) if law._finite_jump else held
-        )
+        return (held + kernel * density) * _lingering(law, lam, kernel) if law.finite_jump else held
 
     return np.array([xi, np.maximum(invert(survivors, age), 0.0)])

@@ -1,14 +1,13 @@
 """A step over which the escape rate is constant. The modes then move exactly: the L1 weights."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.jit import compiled
 from fracfem.memory.kernels import BLOCK, Update, block
 from fracfem.memory.modes import Memory
-from fracfem.model.dual import Array, filled
+from fracfem.model.formulas.dual import filled
+from fracfem.model.local.terms import Response
 
 
 class ConstantStep:
@@ -17,11 +16,11 @@ class ConstantStep:
     def __init__(self, memory: Memory, step: float) -> None:
         self._memory, self._step = memory, step
 
-    def response(self) -> Callable[..., Any]:
+    def response(self) -> Response:
         """The step's `Response`. Kept here, it would tie its arrays into a cycle of references."""
         return self._memory.response(self._sums, self._step)
 
-    def commit(self, inputs: Array, rate: Any) -> None:
+    def commit(self, inputs: Array, rate: Values) -> None:
         """Move the modes, driven by `inputs` and decaying at `rate` besides their own."""
         memory, step = self._memory, self._step
         if memory.shared and not np.ndim(rate):
@@ -29,7 +28,7 @@ class ConstantStep:
         else:
             self._pass(rate, inputs)
 
-    def _sums(self, rate: Any) -> tuple[Any, Any]:
+    def _sums(self, rate: Values) -> tuple[Values, Values]:
         memory = self._memory
         if memory.shared and not np.ndim(rate):
             keep, gain = _tables(memory.rates[memory.rows, 0] + rate, self._step)
@@ -37,7 +36,7 @@ class ConstantStep:
             return held[0], gains[0]
         return self._pass(rate, np.empty(0))
 
-    def _pass(self, rate: Any, inputs: Array) -> tuple[Array, Array]:
+    def _pass(self, rate: Values, inputs: Array) -> tuple[Array, Array]:
         memory = self._memory
         memory.settle()
         rate = filled(rate, memory.size)

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.memory.modes import Memory
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw, has_plain_ladder, label, reporting
-from fracfem.model.places import Places
+from fracfem.model.coefficients.places import Places
+from fracfem.model.laws.site_law import SiteLaw
 from fracfem.parallel import together
 
 SAMPLE = 6
@@ -23,17 +23,17 @@ ROUNDING = 1e-8
 
 
 def needs_smoothing(
-    law: WaitingLaw, places: Places, tolerance: float, times: tuple[float, float]
+    law: SiteLaw, places: Places, tolerance: float, times: tuple[float, float]
 ) -> bool:
     """Whether the law's spectrum must be smoothed. Refuses one that no modes fit. Collective."""
-    with together(places.comm), reporting(law):
+    with together(places.comm), law.reporting():
         sample = _sample(law, len(places), times)
         # Each rank checks its own sample, so that a kernel may fail on one alone.
-        law, alone = law._only(sample), replace(places.only(sample), comm=MPI.COMM_SELF)
+        law, alone = law.only(sample), replace(places.only(sample), comm=MPI.COMM_SELF)
     limit = max(10 * tolerance, ROUNDING)
 
     def misfit(smoothed: bool) -> tuple[float, float]:
-        with together(places.comm), reporting(law):
+        with together(places.comm), law.reporting():
             found = (
                 _misfit(Memory(law, alone, tolerance, smoothed), times) if len(alone) else (0, 0)
             )
@@ -42,20 +42,20 @@ def needs_smoothing(
     error, time = misfit(smoothed=False)
     if error <= limit:
         return False
-    if has_plain_ladder(law):
+    if law.plain_ladder:
         error, time = misfit(smoothed=True)
         if error <= limit:
             return True
     off = f"off by {100 * error:.2g}%" if error < math.inf else "not finite"
     raise InputError(
-        f"the waiting law '{label(law)}' cannot be solved to this accuracy: its decaying modes are "
+        f"the waiting law '{law.label}' cannot be solved to this accuracy: its decaying modes are "
         f"{off} at times near {time:.2g}. Its kernel must be a constant plus a mixture of "
         "1/(lam + s) with s >= 0, and hold for complex lam in the upper half plane, without "
         "losing its digits"
     )
 
 
-def _sample(law: WaitingLaw, size: int, times: tuple[float, float]) -> Array:
+def _sample(law: SiteLaw, size: int, times: tuple[float, float]) -> Array:
     chosen = [np.linspace(0, size - 1, min(size, SAMPLE)).astype(int)]
     for time in times if size else ():
         values = np.broadcast_to(law.kernel(1 / np.float64(time)), size)
@@ -77,5 +77,5 @@ def _exact(memory: Memory, lam: Array) -> Array:
     """The kernel, with a row for each λ and a column for each site."""
     law, rows = memory.law, len(lam)
     sites = np.tile(np.arange(memory.size), rows)
-    values = law._only(sites).kernel(np.repeat(lam, memory.size))
+    values = law.only(sites).kernel(np.repeat(lam, memory.size))
     return np.broadcast_to(values, len(sites)).reshape(rows, memory.size)

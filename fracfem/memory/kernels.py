@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.jit import compiled
-from fracfem.model.dual import Array
 
 BLOCK = 1024
 

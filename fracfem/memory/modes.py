@@ -11,16 +11,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.memory import kernels
 from fracfem.memory.kernels import BLOCK, Update
 from fracfem.memory.spectrum import SmoothedSpectrum
-from fracfem.model.dual import Array, Dual, Quantity, filled
-from fracfem.model.laws.base import WaitingLaw, has_plain_ladder
-from fracfem.model.places import Places
+from fracfem.model.coefficients.places import Places
+from fracfem.model.formulas.dual import Dual, Quantity, filled
+from fracfem.model.laws.site_law import SiteLaw
+from fracfem.model.local.terms import Response, SpeciesTerms
 from fracfem.parallel import largest
 
 LUMP = 0
@@ -33,12 +34,12 @@ class Memory:
     """The modes at every site. `focus` and the two ways to start are collective."""
 
     def __init__(
-        self, law: WaitingLaw, places: Places, tolerance: float, smoothed: bool = False
+        self, law: SiteLaw, places: Places, tolerance: float, smoothed: bool = False
     ) -> None:
         self.law, self.comm, self.size = law, places.comm, len(places)
         self.tolerance = tolerance
         self.smoothed = smoothed
-        self._spectrum = SmoothedSpectrum(law, tolerance) if smoothed else law._spectrum
+        self._spectrum = SmoothedSpectrum(law, tolerance) if smoothed else law.spectrum
         self.spacing = math.pi**2 / math.log(8 / tolerance) / (2 if smoothed else 1)
         self.span: tuple[int, int] | None = None
         """The live rungs of the law's ladder: the first, and one past the last."""
@@ -48,19 +49,17 @@ class Memory:
         """The age at which the lump's weight was matched."""
         self.owed: Update | None = None
         """The last step's update, put off so that it shares a pass with the next step's sums."""
-        self.escape: Any = 0.0
-        self.rate: Any = 0.0
+        self.escape: Values = 0.0
+        self.rate: Values = 0.0
         """The escape rate and α + θ at the end of the last step."""
 
-        listed = law._modes()
+        listed = law.modes
         self.finite = listed is not None
         self._varied = np.ndim(law.kernel(1.0)) > 0
-        self.shared = (
-            not self._varied if listed and len(listed[0]) else np.isscalar(law._rung(0)[0])
-        )
+        self.shared = not self._varied if listed and len(listed[0]) else np.isscalar(law.rung(0)[0])
         """Whether all sites have the same rates."""
-        self._instant: tuple[Any, Any] | None = None
-        self._frequency: Any = 1.0
+        self._instant: tuple[Values, Values] | None = None
+        self._frequency: Values = 1.0
         """The λ at which c₀ is matched."""
         rates, weights = listed or (np.array([[STILL]]), np.zeros((1, 1)))
         self._allocate(len(rates) if listed else 96)
@@ -81,12 +80,12 @@ class Memory:
         """Make live the modes that matter for steps of this size, up to this age."""
         if self.finite:
             return
-        slowest = self.law._position(self.tolerance**0.85 / age)
-        fastest = self.law._position(self.tolerance**-0.8 / step)
+        slowest = self.law.position(self.tolerance**0.85 / age)
+        fastest = self.law.position(self.tolerance**-0.8 / step)
         if np.ndim(slowest):
             ends = [np.max(-slowest, initial=-np.inf), np.max(fastest, initial=-np.inf)]
             slowest, fastest = largest(self.comm, ends) * [-1, 1]
-        if self.span is None and has_plain_ladder(self.law):
+        if self.span is None and self.law.plain_ladder:
             self.anchor = -math.log(age)
         first = math.floor((slowest - self.anchor) / self.spacing)
         stop = math.ceil((fastest - self.anchor) / self.spacing) + 1
@@ -115,7 +114,7 @@ class Memory:
         for rung in range(first, stop):
             if rung not in kept:
                 row = kept[rung] = next(free)
-                rate, slope = self.law._rung(self.anchor + rung * self.spacing)
+                rate, slope = self.law.rung(self.anchor + rung * self.spacing)
                 self.rates[row] = rate
                 self.weights[row] = self._spectrum(rate) * (slope * self.spacing)
                 slow = rung < old_first
@@ -123,7 +122,7 @@ class Memory:
         self.rows = np.array([LUMP, *(kept[rung] for rung in range(first, stop))])
         self.span, self.most = (first, stop), max(self.most, len(self.rows))
         # A spectrum that ends may lie wholly below 1/horizon. Far above it only rounding is left.
-        top = self.law._rung(self.anchor + (stop - 1) * self.spacing)[0]
+        top = self.law.rung(self.anchor + (stop - 1) * self.spacing)[0]
         high = np.minimum(1 / horizon, top * self.tolerance**-0.85)
         self._frequency = np.maximum(top * self.tolerance**0.8, high)
         self._instant = None
@@ -133,7 +132,7 @@ class Memory:
             excess = self._unaccounted(low, self.rows[1:]) - self._unaccounted(high, self.rows[1:])
             self.weights[LUMP] = np.maximum(excess / (1 / low - 1 / high), 0.0)
 
-    def _unaccounted(self, lam: Any, rows: Array) -> Any:
+    def _unaccounted(self, lam: Values, rows: Array) -> Values:
         """K̂(λ), less the share of these modes."""
         size = self.size if self._varied or np.ndim(lam) else 1
         sums = np.zeros(size)
@@ -147,35 +146,42 @@ class Memory:
         """K̂(λ) as the live modes have it: a row for each λ, and a column a site."""
         lam = lam[:, None]
         total = sum(weights / (rates + lam) for rates, weights in map(self.mode, self.rows))
-        whole = total + self.instant(0.0) if self.law._positive else 1 / total
+        whole = total + self.instant(0.0) if self.law.positive else 1 / total
         return np.broadcast_to(whole, (len(lam), self.size))
 
-    def instant(self, rate: Any) -> Any:
+    def instant(self, rate: Values) -> Values:
         """c₀ at this α + θ."""
         rate = 0.0 if self.finite else rate
         if self._instant is None or not np.array_equal(self._instant[0], rate):
             self._instant = rate, self._unaccounted(rate + self._frequency, self.rows)
         return self._instant[1]
 
-    def response(self, sums: Callable[[Any], tuple[Any, Any]], step: float) -> Callable[..., Any]:
+    def response(self, sums: Callable[[Values], tuple[Values, Values]], step: float) -> Response:
         """Turn a scheme's sums over the modes into a `Response`, for one stage."""
-        settled: list[Any] = []
+        if not len(self.rows):
+            return lambda rate: (0.0, self.instant(0.0))
+        settled: list[tuple[Values, tuple[Values, Values]]] = []
 
-        def at(rate: Any) -> tuple[Any, Any]:
+        def at(rate: Values) -> tuple[Values, Values]:
             held, gain = sums(rate)
-            if self.law._positive:
+            if self.law.positive:
                 return held, gain + self.instant(rate)
             return -held / gain, 1 / gain
 
-        def respond(rate: Quantity) -> tuple[Any, Any]:
+        def respond(rate: Quantity) -> tuple[Quantity, Quantity]:
             if isinstance(rate, Dual):
-                return differenced(at, rate, 1 / step)
+                held, gain = differenced(at, rate, 1 / step)
+                return held, gain
             # A rate that is a step function of the density has no slope, and yet changes.
-            if not settled or (np.ndim(rate) and not np.array_equal(rate, settled[0])):
-                settled[:] = rate, at(rate)
-            return settled[1]
+            if not settled or (np.ndim(rate) and not np.array_equal(rate, settled[0][0])):
+                settled[:] = [(rate, at(rate))]
+            return settled[0][1]
 
         return respond
+
+    def driver(self, terms: SpeciesTerms) -> Array:
+        """What feeds the modes: the escape rate, or the density if they are the reciprocal's."""
+        return filled(terms.escape if self.law.positive else terms.rho, self.size)
 
     def advance(self, update: Update) -> None:
         """Take a step in which every site has the same α + θ."""
@@ -199,31 +205,33 @@ class Memory:
         kernels.sweep(self.state, self.weights, self.rows, *past, keep, gain, held, gains)
         return held, gains if self._varied else gain @ self.weights[self.rows, 0]
 
-    def start_at_rest(self, density: Array, rate: Any, age: float, step: float) -> None:
+    def start_at_rest(self, density: Array, rate: Values, age: float, step: float) -> None:
         """Fill the modes as if the density had always been what it is."""
         self.focus(age, step)
         self.rate, self.escape = rate, density / self.law.kernel(rate)
-        rest = density - self.instant(rate) * self.escape if self.law._positive else density
+        rest = density - self.instant(rate) * self.escape if self.law.positive else density
         for row in self.rows if self.finite else self.rows[1:]:
             rates, weights = self.mode(row)
-            self.state[row] = (self.escape if self.law._positive else density) / (rates + rate)
+            self.state[row] = (self.escape if self.law.positive else density) / (rates + rate)
             rest = rest - weights * self.state[row]
         if not self.finite:
             weight = filled(self.mode(LUMP)[1], self.size)
             self.state[LUMP] = np.divide(rest, weight, out=np.zeros(self.size), where=weight > 0)
 
-    def mode(self, row: int | np.integer) -> tuple[Any, Any]:
+    def mode(self, row: int | np.integer) -> tuple[Values, Values]:
         """The rate and the weight in a row."""
         rates, weights = self.rates[row], self.weights[row]
         return rates[0] if self.shared else rates, weights if self._varied else weights[0]
 
 
-def differenced(function: Callable[[Any], tuple[Any, ...]], rate: Dual, floor: float) -> Any:
+def differenced(
+    function: Callable[[Values], tuple[Values, ...]], rate: Dual, floor: float
+) -> list[Dual]:
     """A function of α + θ where that follows the unknowns. It bends on the scale rate + floor."""
     value = np.maximum(rate.value, 0.0)
     step = 1e-7 * (value + floor)
     moved, here = function(value + step), function(value)
-    return tuple(
+    return [
         Dual(filled(y, len(value)), rate.slope * ((other - y) / step))
         for other, y in zip(moved, here, strict=True)
-    )
+    ]

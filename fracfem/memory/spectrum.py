@@ -1,8 +1,9 @@
 """The density of modes of a kernel that has poles or branch points on the negative axis.
 
-A ladder of rates can sample only a smooth density. Any other is first filtered in log s, by a sinc
-under a Gaussian. That removes only what the transform to time damps below the tolerance anyway. The
-filter is an entire function, so the integral moves off the axis, to where the kernel is smooth.
+A ladder of rates can sample only a smooth density. Values other is first filtered in log s, by a
+sinc under a Gaussian. That removes only what the transform to time damps below the tolerance
+anyway. The filter is an entire function, so the integral moves off the axis, to where the kernel is
+smooth.
 """
 
 from __future__ import annotations
@@ -11,8 +12,8 @@ import math
 
 import numpy as np
 
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.arrays import Values
+from fracfem.model.laws.site_law import SiteLaw
 
 ANGLE = 0.5
 """Between the negative axis and the ray on which the kernel is read."""
@@ -23,7 +24,7 @@ BLUR = 1.2
 class SmoothedSpectrum:
     """Call it with a rate. It needs rungs that are half as far apart as usual."""
 
-    def __init__(self, law: WaitingLaw, tolerance: float) -> None:
+    def __init__(self, law: SiteLaw, tolerance: float) -> None:
         self._law, self._varied = law, np.ndim(law.kernel(1.0)) > 0
         digits = math.log(8 / tolerance)
         band = 2 * digits / math.pi
@@ -33,7 +34,7 @@ class SmoothedSpectrum:
         self._points = -np.exp(z)
         self._weights = spacing * np.sin(band * z) / (np.pi * z) * np.exp(-((BLUR * z) ** 2) / 2)
 
-    def __call__(self, rate: float) -> Array | float:
+    def __call__(self, rate: Values) -> Values:
         kernel, points = self._law.kernel, rate * self._points
         if self._varied:
             mean = sum(w * kernel(lam) for w, lam in zip(self._weights, points, strict=True))

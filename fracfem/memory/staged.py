@@ -7,15 +7,13 @@ With τ = γΔt and the tableau divided by γ, stage i of a mode with the total 
 Stages are never stored, which would take six times the memory: they follow from z and the vⱼ.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.jit import compiled
 from fracfem.memory.kernels import BLOCK, Update, add_multiple, block
 from fracfem.memory.modes import Memory
-from fracfem.model.dual import Array
+from fracfem.model.local.terms import Response
 
 
 class StagedStep:
@@ -36,11 +34,11 @@ class StagedStep:
             keep, gain = _tables(memory.rates[memory.rows, 0], self._uniform, tau, tableau)
             self._held, self._gains = memory.sums(keep, gain)
 
-    def next_response(self) -> Callable[..., Any]:
+    def next_response(self) -> Response:
         """The `Response` of the stage that is due."""
         return self._memory.response(self._sums, self._tau)
 
-    def record(self, inputs: Array, rate: Any) -> None:
+    def record(self, inputs: Array, rate: Values) -> None:
         """Close the stage that is due."""
         self._inputs[self._done] = inputs
         if self._uniform is None:
@@ -60,7 +58,7 @@ class StagedStep:
 
         self._memory.advance(Update(tables, self._inputs[: stage + 1]))
 
-    def _sums(self, rate: Any) -> tuple[Any, Any]:
+    def _sums(self, rate: Values) -> tuple[Values, Values]:
         stage = self._done
         if self._uniform is None:
             self._rates[stage], self._inputs[stage] = rate, 0.0

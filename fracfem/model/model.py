@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from fracfem.errors import InputError
-from fracfem.model.coefficient import (
+from fracfem.model.coefficients.rules import (
     ELSEWHERE,
     Coefficient,
     Rule,
+    Term,
     check,
     coefficient,
     declared,
     variables_of,
 )
 from fracfem.model.laws.base import WaitingLaw
+from fracfem.model.laws.power import is_immobile
 
-STATE = "t rho S c"
+STATE = "t rho S c species"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,9 +32,9 @@ class Boundary:
         leak: The outflow is `leak` times u.
     """
 
-    density: Coefficient = coefficient("t", at_least=0, default=None)
-    influx: Coefficient = coefficient(STATE, at_least=0, default=None)
-    leak: Coefficient = coefficient(STATE, at_least=0, default=None)
+    density: Coefficient | None = coefficient("t", at_least=0, default=None)
+    influx: Coefficient | None = coefficient(STATE, at_least=0, default=None)
+    leak: Coefficient | None = coefficient(STATE, at_least=0, default=None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,16 +63,19 @@ class Model:
         chemical: A field c that the particles make or use up.
         boundary: Open walls by name. All others are closed.
         regions: Conditions on the midpoints of cells, by name.
+
+    As a species of a `Mixture`, its terms may use the other species by name. So names that it does
+    not know are refused only when it is solved alone.
     """
 
     waiting: WaitingLaw
     _: KW_ONLY
     tempering: Coefficient = coefficient(STATE, at_least=0, default=0.0)
-    volume_filling: Coefficient = coefficient("rho", at_least=0, default=1.0)
-    adhesion: Coefficient = coefficient("rho", above=0, default=1.0)
-    signal: Coefficient = coefficient("t c", default=0.0)
+    volume_filling: Coefficient = coefficient("rho species", at_least=0, default=1.0)
+    adhesion: Coefficient = coefficient("rho species", above=0, default=1.0)
+    signal: Coefficient = coefficient("t c species", default=0.0)
     sensitivity: Coefficient = coefficient(STATE, default=2.0)
-    force: Sequence[Coefficient] | None = coefficient("t", many=True, default=None)
+    force: Sequence[Coefficient] | None = coefficient("t species", many=True, default=None)
     death: Coefficient = coefficient(STATE, at_least=0, default=0.0)
     source: Coefficient = coefficient(STATE, at_least=0, default=0.0)
     chemical: Chemical | None = None
@@ -80,20 +85,30 @@ class Model:
     def __post_init__(self) -> None:
         _check_parts(self)
         moving_signal = variables_of("model.signal", self.signal) & {"t", "c"}
-        for key, value, rule in coefficients(self):
-            check(key, value, rule)
-            variables = variables_of(key, value)
-            if "c" in variables and self.chemical is None:
-                raise InputError(f"{key} uses c, but there is no chemical; add [chemical]")
-            if key.startswith("waiting") and "S" in variables and moving_signal:
-                raise InputError(
-                    f"{key} may use S only where the signal does not change in time; "
-                    "to let a moving signal free particles, use it in model.tempering"
-                )
-        for name, condition in self.regions.items():
-            if name == ELSEWHERE:
-                raise InputError(f"regions.{name}: this name means 'all other cells'; pick another")
-            check(f"regions.{name}", condition, Rule())
+        for term in coefficients(self):
+            if term.key != "waiting.diffusivity" or not is_immobile(self.waiting):
+                check(*term)
+            if "c" in term.variables and self.chemical is None:
+                raise InputError(f"{term.key} uses c, but there is no chemical; add [chemical]")
+            if term.key.startswith("waiting") and "S" in term.variables and moving_signal:
+                raise unsteady_law(term.key)
+        check_regions(self.regions)
+
+
+def unsteady_law(key: str) -> InputError:
+    """The error for a law that would change in time, through the signal."""
+    return InputError(
+        f"{key} may use S only where the signal does not change in time; "
+        "to let a moving signal free particles, use it in tempering"
+    )
+
+
+def check_regions(regions: Mapping[str, Coefficient]) -> None:
+    """Refuse conditions that are wrong on any mesh."""
+    for name, condition in regions.items():
+        if name == ELSEWHERE:
+            raise InputError(f"regions.{name}: this name means 'all other cells'; pick another")
+        check(f"regions.{name}", condition, Rule())
 
 
 def _check_parts(model: Model) -> None:
@@ -108,7 +123,7 @@ def _check_parts(model: Model) -> None:
             )
 
 
-def coefficients(model: Model) -> Iterator[tuple[str, Coefficient, Rule]]:
+def coefficients(model: Model) -> Iterator[Term]:
     """Every coefficient of the model, with its key in a case file and its rule."""
     yield from declared(model.waiting, "waiting")
     yield from declared(model, "model")

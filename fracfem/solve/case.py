@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from fracfem.errors import InputError
-from fracfem.fem.sites import Sites
 from fracfem.fem.space import sites_for
-from fracfem.model.coefficient import Coefficient
-from fracfem.model.model import Model, PointRelease
-from fracfem.solve.rest import Rest
+from fracfem.mesh.domain import AnyMesh
+from fracfem.mesh.sites import Sites
+from fracfem.model.mixture import Mixture, composition_of
+from fracfem.model.model import Model
+from fracfem.solve.outset import Age
+from fracfem.solve.rest.search import Rest
 from fracfem.solve.schedule import Schedule, plan
-from fracfem.solve.step import Route
+from fracfem.solve.schemes.step import Route
+from fracfem.solve.start import Initial, given_densities
 from fracfem.solve.transient import Run
 
 TIME_KEYS = ("end", "rtol", "max_step", "max_steps", "steps", "grading", "scheme")
@@ -23,13 +27,14 @@ TIME_KEYS = ("end", "rtol", "max_step", "max_steps", "steps", "grading", "scheme
 class Case:
     """A model, a mesh, a start and the outputs, for `run`, `converge`, `walk` and `fit`.
 
-    With an `initial` density it is solved in time, and without one at rest. The other arguments
-    are those of `evolve` and `stationary`; `probes` lists points and `averages` names regions.
+    With an `initial` density it is solved in time, and without one at rest. A `Mixture` needs a
+    start for both, and is solved at rest if nothing is said of time. The other arguments are those
+    of `evolve` and `stationary`; `probes` lists points and `averages` names regions.
     """
 
-    model: Model
-    mesh: Any
-    initial: Coefficient | PointRelease | None = None
+    model: Model | Mixture
+    mesh: AnyMesh
+    initial: Initial | None = None
     times: Sequence[float] | None = None
     _: KW_ONLY
     end: float | None = None
@@ -39,23 +44,33 @@ class Case:
     steps: int | None = None
     grading: float | None = None
     scheme: str | None = None
-    age: str = "zero"
+    age: Age = "zero"
     mass: float | None = None
-    probes: Sequence[Any] = ()
+    probes: ArrayLike = ()
     averages: Sequence[str] = ()
     ages: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        if self.initial is not None:
+        given_densities(composition_of(self.model), self.initial)
+        if in_time(self):
             schedule_of(self)
             if self.mass is not None:
                 raise InputError(
                     "a run in time takes its mass from the initial density; remove mass"
                 )
-        elif given := [key for key in ("times", *TIME_KEYS) if getattr(self, key) is not None]:
+        elif given := _said_of_time(self):
             raise InputError(
                 f"a case at rest has no {given[0]}; remove it, or give an initial density"
             )
+
+
+def in_time(case: Case) -> bool:
+    """Whether a case is solved in time, and not at rest."""
+    return case.initial is not None and (isinstance(case.model, Model) or bool(_said_of_time(case)))
+
+
+def _said_of_time(case: Case) -> list[str]:
+    return [key for key in ("times", *TIME_KEYS) if getattr(case, key) is not None]
 
 
 def schedule_of(case: Case) -> Schedule:
@@ -65,12 +80,13 @@ def schedule_of(case: Case) -> Schedule:
 
 def sites_of(case: Case) -> Sites:
     """The sites that a case needs. Collective."""
-    return sites_for(case.model, case.mesh, case.initial)
+    composition = composition_of(case.model)
+    return sites_for(composition, case.mesh, given_densities(composition, case.initial).values())
 
 
 def solver_for(case: Case, sites: Sites | None = None, route: Route | None = None) -> Run | Rest:
     """The solve, checked and ready to start. Collective."""
-    sites = sites_of(case) if sites is None else sites
-    if case.initial is None:
-        return Rest(case.model, sites, case.mass, case.ages)
-    return Run(case.model, sites, case.initial, schedule_of(case), case.age, case.ages, route)
+    composition, sites = composition_of(case.model), sites_of(case) if sites is None else sites
+    if case.initial is None or not in_time(case):
+        return Rest(composition, sites, case.mass, case.initial, case.ages)
+    return Run(composition, sites, case.initial, schedule_of(case), case.age, case.ages, route)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import bisect
 from collections.abc import Sequence
 
-from fracfem.model.physics import Physics
-from fracfem.model.stage import NoConvergence, Singular
+from fracfem.model.local.physics import Physics
+from fracfem.model.local.stage import NoConvergence, Singular
 from fracfem.solve.failure import failed
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
-from fracfem.solve.precision import Precision
 from fracfem.solve.schedule import Schedule
-from fracfem.solve.start import lowest_order
-from fracfem.solve.step import Route, Step
+from fracfem.solve.schemes.precision import Precision
+from fracfem.solve.schemes.step import Route, Step
+from fracfem.solve.time_scales import lowest_order
 from fracfem.solve.trajectory import Trajectory
 
 
@@ -26,7 +26,7 @@ class FixedMarch(March):
         if route is not None and route.tolerance is not None:
             precision = Precision.replayed(route.tolerance)
         self.trajectory = Trajectory(outset, precision, outset.ages)
-        stops, physics = self.trajectory.census.stops, outset.space.physics
+        stops, physics = self.trajectory.age_counts.stops, outset.space.physics
         self._planner = Graded(schedule, physics, stops) if route is None else Replay(route.steps)
         self.retaken = 0
         """The steps of sdirk4 that failed, and were taken by l1."""
@@ -100,6 +100,5 @@ def default_grading(physics: Physics, scheme: str) -> float:
     """A grading at which the scheme has its full order. Collective."""
     order = lowest_order(physics)
     if order == 1:
-        listed = physics.law._modes()
-        return 1.0 if listed is not None and not len(listed[0]) else 2.0
+        return 1.0 if all(law.markovian for law in physics.laws.values()) else 2.0
     return min((2 if scheme == "l1" else 4) / order, 12.0)

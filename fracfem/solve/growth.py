@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fracfem.model.dual import Array, filled, slope_of, value_of
-from fracfem.model.physics import Physics, Terms
+from fracfem.arrays import Array
+from fracfem.model.formulas.dual import slope_of
+from fracfem.model.local.physics import Physics, Terms
 from fracfem.parallel import largest
 
 FAINT = 1e-4
@@ -13,26 +14,41 @@ FAINT = 1e-4
 
 
 def growth_rates(physics: Physics, terms: Terms) -> Array:
-    """The rate at which births and deaths alone make a small disturbance grow, or zero."""
-
-    def net(field: int) -> Array:
-        return slope_of(terms.arrivals, field) - slope_of(terms.deaths, field)
-
-    rate = net(0)
-    if physics.fields == 2:  # the larger eigenvalue of the two fields' reactions
-        made, own = slope_of(terms.reaction, 0), slope_of(terms.reaction, 1)
+    """For each species, how fast births, deaths and reactions make a small disturbance grow."""
+    rates = np.zeros((len(terms.species), len(physics.places)))
+    for circle in physics.coupling.circles:
+        matrix = np.zeros((len(circle), len(circle), rates.shape[1]))
+        for row, f in enumerate(circle):
+            changes = physics.composition.changes[f]
+            gains = [(terms.turnovers[r], changes[r]) for r in np.flatnonzero(changes)]
+            for quantity, weight in [(terms.species[f].growth, 1), *gains]:
+                for column, g in enumerate(circle):
+                    matrix[row, column] += weight * slope_of(quantity, g)
         with np.errstate(all="ignore"):
-            root = np.sqrt(np.maximum(((rate - own) / 2) ** 2 + net(1) * made, 0.0))
-        rate = (rate + own) / 2 + root
-    return filled(np.fmax(rate, 0.0), len(physics.places))
+            rates[circle] = np.fmax(_rightmost(np.nan_to_num(matrix)), 0.0)
+    return rates
+
+
+def _rightmost(matrix: Array) -> Array:
+    """The largest real part of an eigenvalue at each site. A conserved total does not grow."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    rounding = 1e-9 * np.abs(np.einsum("iin->in", matrix)).sum(axis=0)
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return (a + d) / 2 + np.sqrt(np.maximum(((a - d) / 2) ** 2 + b * c, 0.0)) - rounding
+    return np.linalg.eigvals(matrix.transpose(2, 0, 1)).real.max(axis=1) - rounding
 
 
 def grows_from_faint(physics: Physics, terms: Terms, left: float) -> bool:
     """Whether a faint density could grow a hundredfold in the time that is `left`. Collective."""
     if not physics.amplifying:
         return False
-    density = np.abs(value_of(terms.rho))
-    growing = density[growth_rates(physics, terms) > np.log(100) / max(left, 1e-300)]
-    ends = [density.max(initial=0.0), -growing.min(initial=np.inf)]
-    peak, faintest = largest(physics.places.comm, ends) * [1, -1]
-    return bool(faintest < FAINT * peak)
+    densities = np.abs([each.rho.value for each in terms.species])
+    growing = growth_rates(physics, terms) > np.log(100) / max(left, 1e-300)
+    ends = [
+        densities.max(axis=1, initial=0.0),
+        -densities.min(axis=1, where=growing, initial=np.inf),
+    ]
+    peaks, faintest = largest(physics.places.comm, ends) * [[1], [-1]]
+    return bool((physics.particles & (faintest < FAINT * peaks)).any())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from fracfem.solve.outset import Outset
-from fracfem.solve.step import Reached
+from fracfem.solve.schemes.step import Reached
 from fracfem.solve.trajectory import Trajectory
 
 

@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def plan(
     )
 
 
-def positive(key: str, value: Any) -> float:
+def positive(key: str, value: object) -> float:
     """A finite number above zero."""
     if (
         isinstance(value, bool)
@@ -87,17 +86,17 @@ def positive(key: str, value: Any) -> float:
     return float(value)
 
 
-def count(key: str, value: Any, most: int) -> int:
+def count(key: str, value: float, most: int) -> int:
     """A whole number above zero."""
     if positive(key, value) != int(value) or value > most:
         raise InputError(f"{key} must be a whole number from 1 to {most}, not {value:g}")
     return int(value)
 
 
-def moments(key: str, values: Any) -> tuple[float, ...]:
+def moments(key: str, values: Iterable[float] | float) -> tuple[float, ...]:
     """Times or ages, in order and each once."""
     try:
-        found = np.unique(np.fromiter(values, float) if np.iterable(values) else float(values))
+        found = np.unique(np.fromiter(values if np.iterable(values) else [values], float))
     except (TypeError, ValueError):
         raise InputError(f"{key} must be a list of numbers") from None
     if wrong := [each for each in found if not 0 <= each < math.inf]:
@@ -105,7 +104,7 @@ def moments(key: str, values: Any) -> tuple[float, ...]:
     return tuple(found.tolist())
 
 
-def _outputs(times: Any, end: float | None) -> tuple[float, ...]:
+def _outputs(times: Iterable[float] | float | None, end: float | None) -> tuple[float, ...]:
     asked = () if times is None else moments("output.times", times)
     if end is None and not any(asked):
         raise InputError("the run needs an end; give time.end, or output times after 0")

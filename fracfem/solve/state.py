@@ -1,22 +1,23 @@
-"""The solution at one time."""
+"""The solution at one time, as users see it."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from dolfinx import cpp, fem, la
+from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from fracfem.arrays import Array
+from fracfem.by_species import BySpecies
 from fracfem.errors import InputError
-from fracfem.fem.probes import Probes
-from fracfem.fem.sites import Sites
-from fracfem.model.dual import Array
+from fracfem.mesh.probes import Probes
 from fracfem.parallel import largest, total
+from fracfem.solve.frame import Frame
 
 
 class State:
-    """The solution at one time. It stays valid when the run goes on.
+    """One density at one time. It stays valid when the run goes on.
 
     Its attributes are the same on all ranks, and any rank may read them alone. Its methods are
     collective: call them on all ranks, with the same arguments.
@@ -30,20 +31,15 @@ class State:
         variance: The mean squared distance from the centre of mass.
     """
 
-    def __init__(
-        self, sites: Sites, t: float, unknowns: Array, ages: dict[float, Array] | None = None
-    ) -> None:
-        self._sites, self._unknowns, self._ages = sites, unknowns, ages or {}
-        density, x = unknowns[0], sites.places.x
+    def __init__(self, frame: Frame, index: int = 0) -> None:
+        self._frame, self._index, self._sites = frame, index, frame.sites
+        self._density = density = frame.unknowns[index]
+        sites, x = frame.sites, frame.sites.places.x
         masses = density * sites.volumes
         sums = total(sites.comm, [masses.sum(), *(masses @ x)])
         ends = largest(sites.comm, [-density.min(initial=np.inf), density.max(initial=-np.inf)])
-        self.t, self.mass, self.min, self.max = (
-            t,
-            float(sums[0]),
-            0.0 - float(ends[0]),
-            float(ends[1]),
-        )
+        self.t, self.mass = frame.t, float(sums[0])
+        self.min, self.max = 0.0 - float(ends[0]), float(ends[1])
         self.mean: Array = sums[1:] / (self.mass or np.nan)
         offset = x - self.mean
         spread = total(sites.comm, np.einsum("n,nd,nd->", masses, offset, offset))
@@ -54,40 +50,58 @@ class State:
         return f"State(t={self.t:g}, mass={self.mass:g}, min={self.min:g}, max={self.max:g})"
 
     @cached_property
-    def density(self) -> Any:
+    def density(self) -> fem.Function:
         """ρ as a DOLFINx function: P1, and discontinuous if the model has several media."""
-        return self._function("rho", self._unknowns[0])
+        return self._function(self._index)
 
     @cached_property
-    def chemical(self) -> Any:
+    def chemical(self) -> fem.Function | None:
         """c as a DOLFINx function, or None if the model has no chemical."""
-        return self._function("c", self._unknowns[1]) if len(self._unknowns) > 1 else None
+        composition = self._frame.composition
+        return None if composition.species[-1].particles else self._function(-1)
 
-    def probe(self, points: Any) -> Array:
+    def probe(self, points: ArrayLike) -> Array:
         """The density at points, one a row."""
-        return Probes(self._sites, points)(self._unknowns[0])
+        return Probes(self._sites, points)(self._density)
 
     def average(self, region: str) -> float:
         """The mean density in a region."""
-        return float(total(self._sites.comm, self._sites.averaging(region) @ self._unknowns[0]))
+        return float(total(self._sites.comm, self._sites.averaging(region) @ self._density))
 
-    def ages(self, points: Any) -> tuple[Array, Array]:
+    def ages(self, points: ArrayLike) -> tuple[Array, Array]:
         """ξ, and the share of ρ that has waited longer: a row a point, a column an age.
 
         The ages are those that the solve was asked for, in rising order.
         """
-        if not self._ages:
+        if not self._frame.ages:
             raise InputError("no ages were asked for; pass ages=[...] to evolve or stationary")
         probes = Probes(self._sites, points)
         xi, older = np.transpose(
-            [[probes(row) for row in each] for each in self._ages.values()], (1, 2, 0)
+            [[probes(row) for row in each[self._index]] for each in self._frame.ages.values()],
+            (1, 2, 0),
         )
-        density = probes(self._unknowns[0])[:, None]
+        density = probes(self._density)[:, None]
         return xi, np.divide(older, density, out=np.zeros_like(older), where=density > 0).clip(0, 1)
 
-    def _function(self, name: str, values: Array) -> Any:
-        blank = self._sites.blank
-        # A copy of a vector needs no other rank; a new one would.
-        vector = la.Vector(cpp.la.Vector_float64(blank.x._cpp_object))
-        vector.array[:] = values[self._sites.of_dof]
-        return fem.Function(blank.function_space, vector, name=name)
+    def _function(self, index: int) -> fem.Function:
+        function = self._sites.blank.copy()  # a copy needs no other rank; a new one would
+        function.x.array[:] = self._frame.unknowns[index][self._sites.of_dof]
+        function.name = self._frame.composition.species[index].name
+        return function
+
+
+class MixtureState(BySpecies[State]):
+    """A mixture at the time `t`: the `State` of each species, by its name."""
+
+    def __init__(self, frame: Frame) -> None:
+        species = frame.composition.species
+        super().__init__({each.name: State(frame, index) for index, each in enumerate(species)})
+        self.t = frame.t
+
+    def __repr__(self) -> str:
+        return f"MixtureState(t={self.t:g}, species={list(self)})"
+
+
+def presented(frame: Frame) -> State | MixtureState:
+    """What a user gets. Collective."""
+    return MixtureState(frame) if frame.composition.named else State(frame)

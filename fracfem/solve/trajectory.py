@@ -1,4 +1,4 @@
-"""One solution on its way through time: the density, its memory and its balance of mass."""
+"""One solution on its way through time: the densities, their memories and their balance of mass."""
 
 from __future__ import annotations
 
@@ -9,18 +9,21 @@ from functools import partial
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.model.dual import Array, filled, value_of
-from fracfem.model.stage import OutOfBounds, Unbalanced
-from fracfem.model.switches import Crossings
+from fracfem.model.formulas.dual import filled, value_of
+from fracfem.model.local.stage import OutOfBounds, Unbalanced
+from fracfem.model.local.switches import Crossings
 from fracfem.parallel import anywhere, largest, total
-from fracfem.solve import l1, sdirk4
-from fracfem.solve.census import Census
-from fracfem.solve.crossings import foreseen
+from fracfem.solve.age_counts import AgeCounts
+from fracfem.solve.floors import MARGIN
 from fracfem.solve.growth import grows_from_faint
+from fracfem.solve.ledger import Ledger
 from fracfem.solve.outset import Outset
-from fracfem.solve.precision import Precision
-from fracfem.solve.step import Attempt, Effort, Moment, Reached, Step
+from fracfem.solve.schemes import l1, sdirk4
+from fracfem.solve.schemes.crossings import foreseen
+from fracfem.solve.schemes.precision import Precision
+from fracfem.solve.schemes.step import Attempt, Effort, Moment, Reached, Step
 
 ATTEMPTS = {"l1": l1.attempt, "sdirk4": sdirk4.attempt}
 LOST_MASS = 1e-6
@@ -38,14 +41,15 @@ class Trajectory:
         self.now = Moment(0.0, unknowns, np.zeros_like(unknowns), math.inf)
         self.taken = Counter[str]()
         """The steps so far, by scheme."""
-        self.ledger = np.array([outset.mass, outset.mass, 0.0])
-        """The mass that should be there, all that was there or came and went, and the worst gap."""
-        self.memory = outset.memory(precision.memory)
-        self.memory.rate = value_of(outset.terms.rate)
-        self.seniority = self._start_at_rest() if outset.old else 0.0
-        """How far back the memory reaches at t = 0."""
-        self.census = Census(outset.schedule.times, ages, unknowns.shape[1])
-        self.census.count(0.0, self.memory, unknowns[0], 0.0, outset.old)
+        self.ledger = Ledger.opened(physics.accounts, outset.masses, outset.volume)
+        self.memories = outset.memories(precision.memory)
+        for f, memory in self.memories.items():
+            memory.rate = value_of(outset.terms.species[f].rate)
+        old = [f for f in self.memories if outset.old[f] and outset.masses[f]]
+        self.seniority = max(map(self._start_at_rest, old), default=0.0)
+        """How far back the memories reach at t = 0."""
+        self.age_counts = AgeCounts(outset.schedule.times, ages, outset.old)
+        self.age_counts.count(0.0, self.memories, unknowns, outset.terms, self.now.change)
         self._faint = grows_from_faint(physics, outset.terms, outset.schedule.end)
 
     @property
@@ -53,35 +57,45 @@ class Trajectory:
         """How many steps it has taken."""
         return self.taken.total()
 
+    @property
+    def modes(self) -> int:
+        """The most that any memory has had live at once."""
+        return max((each.most for each in self.memories.values()), default=0)
+
     def attempt(self, step: Step, judged: bool = False, insist: bool = False) -> Attempt:
         """A step that keeps the bounds and the mass, or `NoConvergence`. Nothing moves yet."""
         now, dt = self.now, step.stop - self.now.t
-        self.memory.focus(
-            step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
+        for memory in self.memories.values():
+            memory.focus(
+                step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
+            )
+        guess, take = (
+            self._guess(dt),
+            partial(ATTEMPTS[step.scheme], self.space, self.memories, now),
         )
-        guess, take = self._guess(dt), partial(ATTEMPTS[step.scheme], self.space, self.memory, now)
         effort = Effort(self.precision.newton(step.scheme), False, insist, self._faint, None)
         crossings = self._crossings(step, now.unknowns + REACH * (guess - now.unknowns))
-        if self.space.physics.jumping and step.scheme != "l1":
+        if self.space.physics.switches and step.scheme != "l1":
             if anywhere(self._comm, crossings is not None and crossings.passing is not None):
                 # The trend cannot tell when a jump is met. A step that ignores the jump can.
                 scout = effort._replace(crossings=crossings and crossings.ignored())
                 guess = take(step.stop, guess, scout).unknowns
             crossings = crossings and self._crossings(step, guess)
         attempt = take(step.stop, guess, effort._replace(judged=judged, crossings=crossings))
-        if judged and self.space.physics.jumping:
+        if judged and self.space.physics.switches:
             ahead = now.unknowns + REACH * (attempt.unknowns - now.unknowns)
             met = crossings or self._crossings(step, ahead)
             attempt.switched = anywhere(self._comm, met is not None)
         if self.space.bounded:
-            self._confine(attempt)
-        volumes = self.space.volumes
-        mass, *exchange = total(self._comm, [attempt.unknowns[0] @ volumes, *attempt.exchange])
-        expected, gross = self.ledger[:2] + exchange
-        gap = max(self.ledger[2], abs(mass - expected) / (gross or 1.0))
-        if gap > LOST_MASS:
-            raise Unbalanced("mass is not conserved", attempt.unknowns[0])
-        attempt.ledger = np.array([expected, gross, gap])
+            self._confine(step.stop, attempt)
+        masses = attempt.unknowns @ self.space.volumes
+        sums = total(self._comm, np.concatenate([masses, *attempt.exchange]))
+        masses, passed = sums[: len(masses)], sums[len(masses) :].reshape(2, -1)
+        attempt.ledger = self.ledger.after(
+            self.space.physics.accounts, masses, self._outset.volume, passed
+        )
+        if not attempt.ledger.worst <= LOST_MASS:
+            raise Unbalanced("mass is not conserved", attempt.unknowns.max(axis=0))
         return attempt
 
     def accept(self, step: Step, attempt: Attempt) -> None:
@@ -89,19 +103,22 @@ class Trajectory:
         assert attempt.ledger is not None
         self.ledger = attempt.ledger
         attempt.commit()
-        self.memory.escape = value_of(attempt.terms.escape)
-        self.memory.rate = value_of(attempt.terms.rate)
+        for f, memory in self.memories.items():
+            own = attempt.terms.species[f]
+            memory.escape, memory.rate = value_of(own.escape), value_of(own.rate)
         change = attempt.unknowns - self.now.unknowns
         self.now = Moment(step.label, attempt.unknowns, change, step.stop - self.now.t)
         self.taken[step.scheme] += 1
-        self.census.decay(attempt.decay)
-        self.census.count(step.label, self.memory, attempt.unknowns[0], attempt.growth)
+        self.age_counts.decay(attempt.decay)
+        self.age_counts.count(
+            step.label, self.memories, attempt.unknowns, attempt.terms, attempt.growth
+        )
         left = self._outset.schedule.end - step.label
         self._faint = self._faint or grows_from_faint(self.space.physics, attempt.terms, left)
 
     def reached(self) -> Reached:
         """Where it stands. The ages of an output time are handed over only once."""
-        return Reached(self.now.t, self.now.unknowns, self.census.collect(self.now.t))
+        return Reached(self.now.t, self.now.unknowns, self.age_counts.collect(self.now.t))
 
     def _guess(self, dt: float) -> Array:
         """The trend goes on in log time, so that a tenfold step does not overshoot."""
@@ -109,37 +126,43 @@ class Trajectory:
         before = now.t - now.step
         ahead = math.log1p(dt / now.t) / math.log1p(now.step / before) if before > 0 else 0.0
         guess = now.unknowns + min(ahead, 3.0) * now.change
-        lowest = np.minimum(now.unknowns[0], 0.0) if space.bounded else None
-        guess[0] = guess[0].clip(lowest, space.physics.crowding.capacity)
-        return guess
+        lowest = np.minimum(now.unknowns, space.physics.lowest) if space.bounded else None
+        return guess.clip(lowest, space.physics.capacity)
 
     def _crossings(self, step: Step, end: Array) -> Crossings | None:
         physics, now = self.space.physics, self.now
-        if not physics.jumping or step.scheme == "l1":
+        if not physics.switches or step.scheme == "l1":
             return None
         return foreseen(physics, (now.t + step.stop) / 2, step.stop - now.t, now.unknowns, end)
 
-    def _confine(self, attempt: Attempt) -> None:
-        density = attempt.unknowns[0]
-        below, above = -density, density - self.space.physics.crowding.capacity
-        rows = below, above, density, self.now.unknowns[0]
-        under, over, *tops = largest(self._comm, [row.max(initial=0.0) for row in rows])
-        if max(under, over) > self.precision.slack * max(tops):
-            raise OutOfBounds(np.maximum(below, above), overfull=over > under)
-        if max(under, over) > 0:
-            attempt.unknowns = np.array([self.space.confine(density), *attempt.unknowns[1:]])
+    def _confine(self, t: float, attempt: Attempt) -> None:
+        physics, unknowns = self.space.physics, attempt.unknowns
+        overfill = physics.overfill(attempt.terms) * unknowns
+        below, above = physics.lowest - unknowns, np.maximum(unknowns - physics.capacity, overfill)
+        rows = below, above, unknowns, self.now.unknowns
+        under, over, *tops = largest(self._comm, [row.max(axis=1, initial=0.0) for row in rows])
+        if not (under.any() or over.any()):
+            return
+        sizes = np.maximum(*tops)
+        sizes = np.maximum(sizes, MARGIN * self._outset.floors(t, sizes, self.ledger.highest))
+        under, over = under / sizes, over / sizes
+        if max(under.max(), over.max()) > self.precision.slack:
+            trouble = (np.maximum(below, above).clip(0) / sizes[:, None]).max(axis=0)
+            raise OutOfBounds(trouble, overfull=over.max() > under.max())
+        attempt.unknowns = self.space.confine(unknowns, attempt.terms)
 
-    def _start_at_rest(self) -> float:
-        memory, size, end = self.memory, self.memory.size, self._outset.schedule.end
+    def _start_at_rest(self, f: int) -> float:
+        memory, end = self.memories[f], self._outset.schedule.end
         with np.errstate(all="ignore"):
-            endless = ~np.isfinite(filled(memory.law.kernel(memory.rate), size))
+            endless = ~np.isfinite(filled(memory.law.kernel(memory.rate), memory.size))
         if anywhere(self._comm, endless):
             raise InputError(
                 'initial.age = "equilibrium": heavy-tailed waiting has no equilibrium without '
-                'tempering; give model.tempering above 0 everywhere, or start at age "zero"'
+                f"tempering; give {self.space.physics.species[f].tempering.key} above 0 "
+                'everywhere, or start at age "zero"'
             )
         with np.errstate(divide="ignore"):
-            oldest = largest(self._comm, np.max(1 / filled(memory.rate, size), initial=0.0))
+            oldest = largest(self._comm, np.max(1 / filled(memory.rate, memory.size), initial=0.0))
         seniority = min(float(oldest), 1e3 * end)
-        memory.start_at_rest(self.now.unknowns[0], memory.rate, seniority, min(seniority, end))
+        memory.start_at_rest(self.now.unknowns[f], memory.rate, seniority, min(seniority, end))
         return seniority

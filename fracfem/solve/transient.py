@@ -7,20 +7,22 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from functools import cached_property
 from time import perf_counter
-from typing import Any
 
-from fracfem.fem.sites import Sites
 from fracfem.fem.space import MeshSpace, sites_for
-from fracfem.model.coefficient import Coefficient
-from fracfem.model.model import Model, PointRelease
+from fracfem.mesh.domain import AnyMesh
+from fracfem.mesh.sites import Sites
+from fracfem.model.mixture import Mixture, composition_of
+from fracfem.model.model import Model
+from fracfem.model.species import Composition
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.fixed import FixedMarch
+from fracfem.solve.frame import Frame
 from fracfem.solve.march import March, Stride
-from fracfem.solve.outset import Outset
+from fracfem.solve.outset import Age, Outset
 from fracfem.solve.schedule import Schedule, moments, plan
-from fracfem.solve.start import initial_unknowns
-from fracfem.solve.state import State
-from fracfem.solve.step import Reached, Route
+from fracfem.solve.schemes.step import Reached, Route
+from fracfem.solve.start import Initial, given_densities, initial_unknowns
+from fracfem.solve.state import MixtureState, State, presented
 
 LONG = 300
 HELD = 2e7
@@ -28,9 +30,9 @@ HELD = 2e7
 
 
 def evolve(
-    model: Model,
-    mesh: Any,
-    initial: Coefficient | PointRelease,
+    model: Model | Mixture,
+    mesh: AnyMesh,
+    initial: Initial,
     times: Iterable[float] | None = None,
     *,
     end: float | None = None,
@@ -40,16 +42,17 @@ def evolve(
     steps: int | None = None,
     grading: float | None = None,
     scheme: str | None = None,
-    age: str = "zero",
+    age: Age = "zero",
     ages: Iterable[float] = (),
     every_step: bool = False,
-) -> Iterator[State]:
+) -> Iterator[State | MixtureState]:
     """Solve in time, and yield the state at each output time. Collective.
 
     Args:
         model: What is solved.
         mesh: A DOLFINx mesh or a `Domain`.
-        initial: The density at t = 0, or a `PointRelease`.
+        initial: The density at t = 0, or a `PointRelease`. For a `Mixture`, one for each species by
+            name; any that is left out starts empty.
         times: The output times, which are hit exactly. By default a handful up to `end`.
         end: The last output time. By default the last of `times`.
         rtol: The time error at each output is at most 10·rtol of the largest density (1e-3).
@@ -59,7 +62,8 @@ def evolve(
         steps: Take this many fixed steps instead, ending at end·(n/steps)^grading.
         grading: By default chosen from μ.
         scheme: "l1" or "sdirk4". By default fixed steps take "l1", and adaptive ones the faster.
-        age: "zero", or "equilibrium" for particles that have long been at rest.
+        age: "zero", or "equilibrium" for particles that have long been at rest. For a
+            `Mixture` it may go by name.
         ages: The ages for `State.ages`.
         every_step: Yield the start and every step too, not only the output times. The promise
             of `rtol` holds at the output times alone.
@@ -78,8 +82,9 @@ def evolve(
         grading=grading,
         scheme=scheme,
     )
-    run = Run(model, sites_for(model, mesh, initial), initial, schedule, age, ages)
-    return run.states(every_step)
+    composition = composition_of(model)
+    sites = sites_for(composition, mesh, given_densities(composition, initial).values())
+    return Run(composition, sites, initial, schedule, age, ages).states(every_step)
 
 
 def march_from(outset: Outset, route: Route | None = None) -> March:
@@ -93,16 +98,16 @@ class Run:
 
     def __init__(
         self,
-        model: Model,
+        composition: Composition,
         sites: Sites,
-        initial: Coefficient | PointRelease,
+        initial: Initial,
         schedule: Schedule,
-        age: str = "zero",
+        age: Age = "zero",
         ages: Iterable[float] = (),
         route: Route | None = None,
     ) -> None:
         self.sites, self.schedule, self.ages = sites, schedule, moments("output.ages", ages)
-        self.space = MeshSpace(model, sites, ramp=schedule.rtol / 10)
+        self.space = MeshSpace(composition, sites, ramp=schedule.rtol / 10)
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
             self.march = march_from(Outset(self.space, unknowns, schedule, age, self.ages), route)
@@ -124,8 +129,13 @@ class Run:
                 self.seconds += perf_counter() - started
                 yield stride
 
-    def states(self, every_step: bool = False) -> Iterator[State]:
-        """The states at the output times, or after every step. Time never runs backwards."""
+    def states(self, every_step: bool = False) -> Iterator[State | MixtureState]:
+        """The `frames`, as users see them."""
+        with closing(self.frames(every_step)) as frames:
+            yield from map(presented, frames)
+
+    def frames(self, every_step: bool = False) -> Generator[Frame]:
+        """The solution at the output times, or after every step. Time never runs backwards."""
         outputs, held, last = set(self.schedule.times), list[Reached](), -math.inf
         with closing(self.strides()) as strides:
             for stride in strides:
@@ -136,16 +146,16 @@ class Run:
                     continue
                 while held:
                     last = held[0].t
-                    yield self.state(held.pop(0))
+                    yield self.frame(held.pop(0))
 
-    def state(self, reached: Reached) -> State:
-        """A step's solution, as users see it."""
-        return State(self.sites, *reached)
+    def frame(self, reached: Reached) -> Frame:
+        """A step's solution, with its sites and its species."""
+        return Frame(self.sites, self.space.physics.composition, *reached)
 
     @property
     def mass_error(self) -> float:
         """The worst gap in the balance of mass, as a share of the start and all exchange."""
-        return float(self.march.trajectory.ledger[2])
+        return self.march.trajectory.ledger.worst
 
     @property
     def time_error(self) -> float | None:
@@ -155,7 +165,7 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         """What the run has warned of."""
-        return [*self.space.warnings.values(), *self.march.warnings]
+        return [*self.space.inspector.warnings.values(), *self.march.warnings]
 
     @property
     def long(self) -> bool:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fracfem.model.dual import Array
+from fracfem.arrays import Array
 from fracfem.study.data import Data
 from fracfem.study.search import Search
 
@@ -57,7 +56,7 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
     )
     freedom = max(int(telling.sum()) * len(data.rows) - len(names), 1)
     chi_squared, weighted = float(residuals @ residuals), "sigma" in data.columns
-    scale = np.linalg.norm(np.ravel(search.measured / search.sigma))
+    scale = float(np.linalg.norm(np.ravel(search.measured / search.sigma)))
     covariance, lost, idle = _covariance(jacobian, 1e-7 * scale)
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(spread, spread), 1e-300)
@@ -121,7 +120,7 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
     )
 
 
-def _covariance(jacobian: Array, noise: Any) -> tuple[Array, Array, Array]:
+def _covariance(jacobian: Array, noise: float) -> tuple[Array, Array, Array]:
     """(JᵀJ)⁻¹; which parameters it leaves undetermined; and which have no effect at all."""
     sizes = np.linalg.norm(jacobian, axis=0)
     idle = sizes <= noise
@@ -136,7 +135,7 @@ def _covariance(jacobian: Array, noise: Any) -> tuple[Array, Array, Array]:
     )
 
 
-def _about_noise(data: Data, residuals: Array, reduced: float | None, scale: Any) -> list[str]:
+def _about_noise(data: Data, residuals: Array, reduced: float | None, scale: float) -> list[str]:
     remarks = []
     if reduced is not None and reduced > 1.2 + 4 * math.sqrt(2 / max(residuals.size, 1)):
         remarks.append(

@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fracfem.errors import InputError, unknown
-from fracfem.fem.domain import as_domain
-from fracfem.fem.raw import check_fits
-from fracfem.fem.refine import refined
-from fracfem.model.coefficient import Coefficient, Rule, check
-from fracfem.model.laws.power import Fractional
+from fracfem.mesh.domain import as_domain
+from fracfem.mesh.mesh_arrays import check_fits
+from fracfem.mesh.refine import refined
+from fracfem.model.coefficients.rules import Coefficient, Rule, check
+from fracfem.model.mixture import composition_of
 from fracfem.parallel import largest
-from fracfem.solve.case import Case, schedule_of, solver_for
+from fracfem.solve.case import Case, in_time, schedule_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.frame import Frame
 from fracfem.solve.schedule import count
-from fracfem.solve.state import State
-from fracfem.solve.step import Route, Step
+from fracfem.solve.schemes.step import Route, Step
 from fracfem.solve.transient import Run
 from fracfem.study import norms
 
@@ -30,6 +30,8 @@ ROUNDING = 1e-11
 @dataclass(frozen=True)
 class Convergence:
     """A refinement study. Errors are in L², relative, and at the end of the run.
+
+    For a mixture they are those of the worst species.
 
     Attributes:
         cells: For each level, its number of cells.
@@ -56,9 +58,9 @@ class _Level:
     steps: Sequence[Step] | None
     """Steps to replay, if the case's own are adaptive."""
 
-    def solve(self) -> tuple[State, int]:
+    def solve(self) -> tuple[Frame, int]:
         solver = solver_for(self.case, route=None if self.steps is None else Route(self.steps))
-        return list(solver.states())[-1], solver.march.steps if isinstance(solver, Run) else 0
+        return list(solver.frames())[-1], solver.march.steps if isinstance(solver, Run) else 0
 
     def finer(self, within: str) -> _Level:
         if within == "space":
@@ -77,8 +79,9 @@ def converge(
         case: The coarsest level.
         within: "space" halves every edge from level to level, and "time" every step.
         levels: How many solves to compare.
-        exact: The true density, as a coefficient of position and `t`. Without it the errors are
-            estimated from the differences between levels.
+        exact: The true density, as a coefficient of position and `t`. For a `Mixture`, that of
+            some species by name. Without it the errors are estimated from the differences between
+            levels.
     """
     return study(case, within, levels, exact, lambda share: None)
 
@@ -92,17 +95,18 @@ def study(
 ) -> Convergence:
     """`converge`, telling how far it has come."""
     _check(case, within, levels, exact)
+    answers = [] if exact is None else _answers(case, exact)
     first, timely = _first_level(case)
     expected, other = ((2.0, 2.0), "time") if within == "space" else (timely, "space")
-    level, states, sizes, gaps = first, list[State](), [], []
+    level, states, sizes, gaps = first, list[Frame](), [], []
     for index in range(levels):
         progress(index / levels)
         level = level.finer(within) if index else level
         state, steps = level.solve()
-        topology = state._sites.nodes.mesh.topology
+        topology = state.sites.nodes.mesh.topology
         sizes.append((topology.index_map(topology.dim).size_global, steps))
         if exact is not None:
-            gaps.append(norms.from_exact(state, exact, nodal=within == "time"))
+            gaps.append(max(norms.from_exact(state, *each, within == "time") for each in answers))
         elif states:
             gaps.append(norms.between(states[-1], state))
         states[1:] = [state]
@@ -112,7 +116,7 @@ def study(
         ratio = 2 ** min(max(np.nan_to_num(orders[-1]), 0.5), expected[1])
         errors = [gap / (ratio - 1) for gap in (ratio * gaps[0], *gaps)]
     other_error = 0.0
-    if case.initial is not None:
+    if in_time(case):
         order = 2 if other == "space" else timely[0]
         other_error = norms.between(states[0], first.finer(other).solve()[0]) / (1 - 2**-order)
     progress(1.0)
@@ -132,22 +136,31 @@ def study(
 def _check(case: Case, within: str, levels: int, exact: Coefficient | None) -> None:
     if within not in ("space", "time"):
         raise InputError(f"--in: {unknown('choice', str(within), ('space', 'time'))}")
-    if within == "time" and case.initial is None:
+    if within == "time" and not in_time(case):
         raise InputError("a case at rest has no time steps to refine; use --in space")
     if count("--levels", levels, 16) < (3 if exact is None else 2):
         raise InputError(
             "--levels must be at least 3, or 2 with an exact solution, to show an order"
         )
-    if exact is not None:
-        check("exact", exact, Rule("" if case.initial is None else "t"))
     mesh = as_domain(case.mesh).mesh
     growth = 2.0 ** (mesh.topology.dim * (levels - 1 if within == "space" else 1))
     check_fits(mesh.comm, mesh.topology.index_map(0).size_global * growth, mesh.topology.dim)
 
 
+def _answers(case: Case, exact: Coefficient) -> list[tuple[int, Coefficient]]:
+    """The species for which it is given, each with its own."""
+    given: list[Coefficient | None] = composition_of(case.model).each("exact", exact, None)
+    found = [(index, each) for index, each in enumerate(given) if each is not None]
+    for _, each in found:
+        check("exact", each, Rule("t" if in_time(case) else ""))
+    if not found:
+        raise InputError("exact names no species; give at least one, or leave it out")
+    return found
+
+
 def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
     """The case with its steps laid down, and the orders that its scheme should show."""
-    if case.initial is None:
+    if not in_time(case):
         return _Level(case, None), (math.nan, math.nan)
     schedule = schedule_of(case)
     # An order belongs to one scheme.
@@ -156,17 +169,19 @@ def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
     run = solver_for(case)
     assert isinstance(run, Run)
     physics, orders = run.space.physics, (1.0, 2.0)
-    plain = physics.linear and not physics.driven and not run.space.balance.open
+    (first, *others), lively = physics.species, physics.driven or physics.reactions
+    plain = physics.linear and not lively and not any(each.open for each in physics.species)
+    power = first.law.order if first.law and not others and first.tempering.constant == 0 else None
     if scheme != "l1":
         orders = (4.0 if plain else 2.5, 4.0)
-    elif plain and isinstance(physics.law, Fractional) and physics.tempering.constant == 0:
-        mu = np.ravel(physics.law.mu)
+    elif plain and power is not None:
+        mu = np.ravel(power)
         high, low = largest(run.sites.comm, [mu.max(initial=0.0), -mu.min(initial=1.0)])
         orders = (float(2 - high), float(2 + low))
     if not isinstance(run.march, AdaptiveMarch):
         run.space.close()
         return _Level(case, None), orders
-    list(run.states())
+    list(run.frames())
     steps = _opened(run.march.route.steps, scheme)
     fixed = replace(case, steps=len(steps), rtol=None, max_step=None, max_steps=None)
     return _Level(fixed, steps), orders

@@ -2,30 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fracfem.arrays import Array, Values
 from fracfem.errors import InputError, unknown
-from fracfem.fem.probes import Probes
-from fracfem.fem.sites import Sites
-from fracfem.model.dual import Array
-from fracfem.model.places import AXES
+from fracfem.mesh.probes import Probes
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.places import AXES
+from fracfem.model.species import Composition
 from fracfem.parallel import total
+from fracfem.solve.frame import Frame
 from fracfem.solve.state import State
 
-LOCAL = ("rho", "c", "xi", "older")
+PLACES = ("t", *AXES, "age")
 PASSED_OVER = ("min", "max", "mean_x", "mean_y", "mean_z")
 """Columns of series.csv that are not fitted."""
-COLUMNS = ("t", *AXES, "age", *LOCAL, "mass", "variance", "sigma", "stderr", *PASSED_OVER)
+COLUMNS = (*PLACES, "rho", "c", "xi", "older", "mass", "variance", "sigma", "stderr", *PASSED_OVER)
+"""Those of one density."""
 _SPELLINGS = {"time": "t", "density": "rho", "stderr": "sigma"}
+
+
+class Reading(NamedTuple):
+    """What a column measures, and of which species."""
+
+    quantity: str
+    species: int
+    region: str = ""
+
+
+def readings(composition: Composition, regions: Collection[str]) -> dict[str, Reading]:
+    """All columns that could be fitted, by their names in the result files."""
+    found = {each.name: Reading("density", f) for f, each in enumerate(composition.species)}
+    for f, each in enumerate(composition.particles):
+        found |= {q + each.suffix: Reading(q, f) for q in ("xi", "older", "mass", "variance")}
+        found |= {f"avg_{name}{each.suffix}": Reading("average", f, name) for name in regions}
+    return found
 
 
 @dataclass(frozen=True)
 class Data:
-    """Checked columns of one length. `rows` names each row in a message."""
+    """Columns of one length. `rows` names each row in a message."""
 
     source: str
     columns: dict[str, Array]
@@ -33,44 +54,66 @@ class Data:
 
     @staticmethod
     def of(
-        columns: Mapping[str, Any], source: str = "data", rows: Sequence[str] | None = None
+        columns: Mapping[str, ArrayLike], source: str = "data", rows: Sequence[str] | None = None
     ) -> Data:
-        """Columns by the names of the result files, in any letter case."""
-        found: dict[str, Array] = {}
-        for name, values in columns.items():
-            key = "avg_" + name[4:] if name.casefold().startswith("avg_") else name.casefold()
-            key = _SPELLINGS.get(key, key)
-            if key not in COLUMNS and not key.startswith("avg_"):
-                raise InputError(
-                    f"{source}: {unknown('column', name, [*COLUMNS[:12], 'avg_NAME'])}"
-                )
-            if key in found:
-                raise InputError(f"{source} has two columns '{key}'; keep one")
-            if key not in PASSED_OVER and not (name == "stderr" and not np.any(values)):
-                found[key] = np.asarray(values, dtype=float).ravel()
+        """Columns whose names are not yet understood."""
+        found = {name: np.asarray(values, dtype=float).ravel() for name, values in columns.items()}
         if len({len(each) for each in found.values()}) > 1:
             raise InputError(f"{source}: the columns differ in length")
         length = len(next(iter(found.values()), []))
-        data = Data(source, found, rows or [f"row {i + 1}" for i in range(length)])
+        return Data(source, found, rows or [f"row {i + 1}" for i in range(length)])
+
+    def checked(self, composition: Composition, known: Mapping[str, Reading]) -> Data:
+        """With the names of the result files, which they may have had in any letter case."""
+        idle = {q + each.suffix for each in composition.particles for q in PASSED_OVER}
+        idle |= {f"stderr{each.suffix}" for each in composition.particles if each.suffix}
+        found: dict[str, Array] = {}
+        for name, values in self.columns.items():
+            if (key := self._meaning(name, known, idle)) in found:
+                raise InputError(f"{self.source} has two columns '{key}'; keep one")
+            if key not in idle and not (name == "stderr" and not np.any(values)):
+                found[key] = values
+        data = replace(self, columns=found)
         if not data.quantities:
+            examples = [
+                name for name, each in known.items() if each.quantity not in ("xi", "older")
+            ]
             raise InputError(
-                f"{source} has nothing to fit; add a column rho, mass, variance or avg_NAME"
+                f"{self.source} has nothing to fit; add a column {', '.join(examples)}"
             )
-        for name, values in found.items():
-            data._refuse(
-                ~np.isfinite(values), f"{name} is not a finite number; correct or remove the row"
-            )
-        data._refuse(
-            found.get("t", np.zeros(1)) < 0,
-            "t is before the start; count time from the start of the case",
+        faults = {
+            f"{name} is not a finite number; correct or remove the row": ~np.isfinite(values)
+            for name, values in found.items()
+        }
+        faults["t is before the start; count time from the start of the case"] = (
+            found.get("t", np.zeros(1)) < 0
         )
-        data._refuse(found.get("sigma", np.ones(1)) <= 0, "sigma must be positive")
+        faults["sigma must be positive"] = found.get("sigma", np.ones(1)) <= 0
+        for reason, wrong in faults.items():
+            if wrong.any():
+                raise InputError(f"{self.source}, {self.rows[int(np.argmax(wrong))]}: {reason}")
         return data
+
+    def _meaning(self, name: str, known: Mapping[str, Reading], idle: set[str]) -> str:
+        names, folded = [*PLACES, "sigma", *known, *idle], name.casefold()
+        if names.count(name) > 1:
+            raise InputError(
+                f"{self.source}: a column '{name}' has two meanings; rename the species"
+            )
+        alike = [each for each in names if each.casefold() == _SPELLINGS.get(folded, folded)]
+        if name in names or len(alike) == 1:
+            return name if name in names else alike[0]
+        if folded.startswith("avg_") and "rho" in known:
+            regions = [each.region for each in known.values() if each.region]
+            raise InputError(
+                f"{self.source}: a column avg_NAME names an {unknown('region', name[4:], regions)}"
+            )
+        raise InputError(f"{self.source}: {unknown('column', name, [*PLACES, *known, 'sigma'])}")
 
     @property
     def quantities(self) -> list[str]:
         """The columns to fit."""
-        return [name for name in self.columns if name not in ("t", *AXES, "age", "sigma")]
+        return [name for name in self.columns if name not in (*PLACES, "sigma")]
 
     @property
     def points(self) -> Array:
@@ -84,20 +127,19 @@ class Data:
             self, columns={name: each[rows] for name, each in self.columns.items()}, rows=names
         )
 
-    def _refuse(self, wrong: Array, reason: str) -> None:
-        if wrong.any():
-            raise InputError(f"{self.source}, {self.rows[int(np.argmax(wrong))]}: {reason}")
-
 
 class Observer:
-    """Reads off a state what the data hold. Collective throughout."""
+    """Reads off a solution what the data hold. Collective throughout."""
 
-    def __init__(self, data: Data, sites: Sites, timed: bool, chemical: bool) -> None:
-        axes, names = list(AXES[: sites.places.x.shape[1]]), data.quantities
-        local, aged = not set(names).isdisjoint(LOCAL), "xi" in names or "older" in names
+    def __init__(self, data: Data, sites: Sites, composition: Composition, timed: bool) -> None:
+        known = readings(composition, sites.region_cells)
+        data, axes = data.checked(composition, known), list(AXES[: sites.places.x.shape[1]])
+        self._readings = [known[name] for name in data.quantities]
+        kinds = {each.quantity for each in self._readings}
+        aged = "xi" in kinds or "older" in kinds
+        local = aged or "density" in kinds
         needed = {*["t"] * timed, *axes * local, *["age"] * aged}
-        given = data.columns.keys() & {"t", *AXES, "age"}
-        for name in sorted(needed ^ given) + ["c"] * ("c" in names and not chemical):
+        for name in sorted(needed ^ (data.columns.keys() & PLACES)):
             verdict = "needs a" if name in needed else "has no use for the"
             raise InputError(f"{data.source}: this case {verdict} column '{name}'")
         if local and sites.media > 1:  # between media the density has two values
@@ -110,27 +152,21 @@ class Observer:
             points, self._which = np.unique(data.points, axis=0, return_inverse=True)
             self._probes = Probes(sites, points, data.source)
         self.ages, self._age = np.unique(data.columns.get("age", []), return_inverse=True)
-        try:
-            self._averaging = {
-                name: sites.averaging(name[4:]) for name in names if name.startswith("avg_")
-            }
-        except InputError as fault:
-            raise InputError(f"{data.source}: a column avg_NAME names an {fault}") from None
+        self._averaging = {r.region: sites.averaging(r.region) for r in self._readings if r.region}
 
-    def __call__(self, state: State) -> Array:
-        """Each quantity for every row of the data, as if all were taken in this state."""
+    def __call__(self, frame: Frame) -> Array:
+        """Each quantity for every row of the data, as if all were taken at this time."""
         return np.array(
-            [
-                np.broadcast_to(self._read(state, name), len(self._which))
-                for name in self.data.quantities
-            ]
+            [np.broadcast_to(self._read(frame, r), len(self._which)) for r in self._readings]
         )
 
-    def _read(self, state: State, name: str) -> Any:
-        if name in ("rho", "c"):
-            return self._probes(state._unknowns[int(name == "c")])[self._which]
-        if name in ("xi", "older"):
-            return state.ages(self._probes.points)[name == "older"][self._which, self._age]
-        if name in self._averaging:
-            return total(self._comm, self._averaging[name] @ state._unknowns[0])
-        return np.nan_to_num(getattr(state, name))
+    def _read(self, frame: Frame, reading: Reading) -> Values:
+        quantity, density = reading.quantity, frame.unknowns[reading.species]
+        if quantity == "density":
+            return self._probes(density)[self._which]
+        if quantity == "average":
+            return total(self._comm, self._averaging[reading.region] @ density)
+        state = State(frame, reading.species)
+        if quantity in ("xi", "older"):
+            return state.ages(self._probes.points)[quantity == "older"][self._which, self._age]
+        return np.nan_to_num(getattr(state, quantity))

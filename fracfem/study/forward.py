@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.fem.domain import as_domain
-from fracfem.fem.media import region_cells
-from fracfem.model.coefficient import is_mesh_function, leaves
-from fracfem.model.dual import Array
-from fracfem.model.model import PointRelease, coefficients
-from fracfem.model.physics import Physics
+from fracfem.mesh.domain import as_domain
+from fracfem.mesh.media import region_cells
+from fracfem.model.coefficients.rules import is_mesh_function, leaves
+from fracfem.model.local.physics import Physics
+from fracfem.model.mixture import composition_of
 from fracfem.parallel import anywhere, together
-from fracfem.solve.case import Case, schedule_of, sites_of, solver_for
+from fracfem.solve.case import Case, in_time, schedule_of, sites_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
-from fracfem.solve.start import initial_unknowns
-from fracfem.solve.step import Route
+from fracfem.solve.schemes.step import Route
+from fracfem.solve.start import given_densities, initial_unknowns
 from fracfem.solve.transient import Run
 from fracfem.study.data import Data, Observer
 
@@ -39,9 +39,7 @@ class Forward:
     def __init__(self, make: Callable[..., Case], start: Mapping[str, float], data: Data) -> None:
         self._make, case = make, make(**start)
         self._sites = sites_of(case)
-        self.observer = Observer(
-            data, self._sites, case.initial is not None, bool(case.model.chemical)
-        )
+        self.observer = Observer(data, self._sites, composition_of(case.model), in_time(case))
         self.data, self.solves = self.observer.data, 0
         self._route: Route | None = None
         self._t = self.data.columns.get("t", np.full(len(self.data.rows), np.inf))
@@ -49,18 +47,12 @@ class Forward:
         if not self._times.max(initial=0.0):
             raise InputError(f"{data.source} has too few points: none is after t = 0")
         physics = self.check(start)
-        if (
-            case.initial is not None
-            and case.steps is None
-            and not (physics.driven or len(self.observer.ages))
-        ):
+        if in_time(case) and case.steps is None and not (physics.driven or len(self.observer.ages)):
             first, last = self._times[self._times > 0][[0, -1]]
             knots = np.geomspace(first, last, int(np.log(last / first) / np.log(KNOTS)) + 6)
             if len(self._times) > 2 * len(knots):
                 self._times, self._dense = np.unique([self._times[0], *knots]), True
-        self.rtol = (
-            0.0 if case.initial is None or case.steps else schedule_of(self._case(start)).rtol
-        )
+        self.rtol = 0.0 if not in_time(case) or case.steps else schedule_of(self._case(start)).rtol
         """The accuracy of adaptive steps; zero if there are none."""
 
     def check(self, parameters: Mapping[str, float]) -> Physics:
@@ -68,21 +60,19 @@ class Forward:
         case = self._make(**parameters)
         sites = sites_of(case) if _has_functions(case) else self._sites
         with together(sites.comm):
-            physics = Physics(case.model, sites.places)
+            physics = Physics(composition_of(case.model), sites.places)
         if case.initial is not None:
-            density = initial_unknowns(sites, physics, case.initial)
+            unknowns = initial_unknowns(sites, physics, case.initial)
             with together(sites.comm):
-                physics.verify(
-                    physics.known(0.0, density[0], density[1] if len(density) > 1 else None)
-                )
+                physics.verify(physics.known(0.0, unknowns))
         return physics
 
     def __call__(self, parameters: Mapping[str, float], adapt: bool = False) -> Array:
         """A row a quantity. The steps are those of the last call that was told to `adapt`."""
         case, sites, self.solves = self._case(parameters), self._sites, self.solves + 1
-        regions = region_cells(sites.domain, sites.nodes, case.model.regions)
+        regions = region_cells(sites.domain, sites.nodes, composition_of(case.model).regions)
         moved = [
-            not np.array_equal(cells, sites._regions.get(name, ()))
+            not np.array_equal(cells, sites.region_cells.get(name, ()))
             for name, cells in regions.items()
         ]
         if as_domain(case.mesh).mesh is not sites.nodes.mesh or anywhere(sites.comm, moved):
@@ -93,13 +83,13 @@ class Forward:
         if adapt and self.rtol:
             # Differences are taken between replays alone, since those solve their stages exactly.
             scout = solver_for(case, shared)
-            deque(scout.states(), 0)
+            deque(scout.frames(), 0)
             assert isinstance(scout, Run)
             assert isinstance(scout.march, AdaptiveMarch)
             self._route = scout.march.route
         solver = solver_for(case, shared, self._route)
         found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
-        for state in solver.states(every_step=self._dense):
+        for state in solver.frames(every_step=self._dense):
             seen, rows = self.observer(state), self._t == state.t
             found[:, rows] = seen[:, rows]
             if self._dense and state.t >= self._times[self._times > 0][0]:
@@ -116,7 +106,7 @@ class Forward:
 
     def _case(self, parameters: Mapping[str, float]) -> Case:
         case = replace(self._make(**parameters), ages=self.observer.ages.tolist())
-        if case.initial is None:
+        if not in_time(case):
             return case
         free = case.rtol is None and case.steps is None and case.scheme != "l1"
         return replace(case, times=self._times.tolist(), end=None, rtol=RTOL if free else case.rtol)
@@ -124,7 +114,7 @@ class Forward:
 
 def _has_functions(case: Case) -> bool:
     """Sites hold the values of DOLFINx functions, and cannot be kept if those may change."""
-    given = [(key, value) for key, value, _ in coefficients(case.model)]
-    if not isinstance(case.initial, PointRelease | None):
-        given.append(("initial.density", case.initial))
+    composition = composition_of(case.model)
+    given = [term[:2] for term in composition.terms]
+    given += given_densities(composition, case.initial).items()
     return any(is_mesh_function(leaf) for key, value in given for leaf in leaves(key, value))

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from fracfem.fem.refine import basis, children
-from fracfem.model.coefficient import Coefficient, Rule
-from fracfem.model.dual import Array
-from fracfem.model.field import values_at
-from fracfem.model.places import Places
+from fracfem.arrays import Array
+from fracfem.mesh.refine import basis, children
+from fracfem.model.coefficients.field import values_at
+from fracfem.model.coefficients.places import Places
+from fracfem.model.coefficients.rules import Coefficient, Rule
 from fracfem.parallel import together, total
-from fracfem.solve.state import State
+from fracfem.solve.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class _Cells:
     volumes: Array
 
     @staticmethod
-    def of(state: State) -> _Cells:
-        sites = state._sites
+    def of(frame: Frame, index: int) -> _Cells:
+        sites = frame.sites
         element = sites.nodes.space.element.basix_element
         slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
         jacobians = slopes @ sites.places.x[sites.of_cell]
         volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(1, 2))))
-        return _Cells(element.cell_type.name, state._unknowns[0][sites.of_cell], volumes)
+        return _Cells(element.cell_type.name, frame.unknowns[index][sites.of_cell], volumes)
 
     def rule(self) -> tuple[Array, Array]:
         """The corners' weights at each point, and the points' weights."""
@@ -42,11 +42,15 @@ class _Cells:
         return float(self.volumes @ at_points**2 @ self.rule()[1])
 
 
-def between(coarse: State, fine: State) -> float:
-    """‖coarse − fine‖/‖fine‖, where the mesh of `fine` is the same or `refined`. Collective."""
-    comm, one, other = fine._sites.comm, _Cells.of(coarse), _Cells.of(fine)
-    corners, mesh = one.corners, fine._sites.nodes.mesh
-    if mesh is not coarse._sites.nodes.mesh:
+def between(coarse: Frame, fine: Frame) -> float:
+    """‖coarse − fine‖/‖fine‖ in the worst species, on the same or a `refined` mesh. Collective."""
+    return max(_between(coarse, fine, index) for index in range(len(fine.composition.particles)))
+
+
+def _between(coarse: Frame, fine: Frame, index: int) -> float:
+    comm, one, other = fine.sites.comm, _Cells.of(coarse, index), _Cells.of(fine, index)
+    corners, mesh = one.corners, fine.sites.nodes.mesh
+    if mesh is not coarse.sites.nodes.mesh:
         parts = np.array([basis(one.shape, 1, child) for child in children(one.shape)])
         parent, child = np.divmod(
             mesh.topology.original_cell_index[: len(other.corners)], len(parts)
@@ -59,10 +63,10 @@ def between(coarse: State, fine: State) -> float:
     return _ratio(total(comm, sums))
 
 
-def from_exact(state: State, exact: Coefficient, nodal: bool) -> float:
-    """‖state − exact‖/‖exact‖. With `nodal`, the error of interpolation is left out. Collective."""
-    sites, cells = state._sites, _Cells.of(state)
-    at_points, t = cells.rule()[0], np.float64(state.t)
+def from_exact(frame: Frame, index: int, exact: Coefficient, nodal: bool) -> float:
+    """‖frame − exact‖/‖exact‖. With `nodal`, the error of interpolation is left out. Collective."""
+    sites, cells = frame.sites, _Cells.of(frame, index)
+    at_points, t = cells.rule()[0], np.float64(frame.t)
     with together(sites.comm):
         if nodal:
             wanted = (

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import FracfemError, InputError
-from fracfem.model.dual import Array
 from fracfem.study.forward import Forward, Unfollowable
 from fracfem.study.ranges import Range, find_range
 

@@ -3,89 +3,124 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from fracfem.model.dual import Array
-from fracfem.model.forecast import Forecast
-from fracfem.solve.start import plain_terms
+from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.machine import host_memory
+from fracfem.parallel import together, total
+from fracfem.solve.schedule import count
+from fracfem.walk.brood import Brood
 from fracfem.walk.chances import Chances
-from fracfem.walk.outcome import Walk
-from fracfem.walk.particles import Loners, Throng
+from fracfem.walk.lattice import LatticeCase
+from fracfem.walk.outcome import Outcome
+from fracfem.walk.particles import Throng
 
 SWARM = 2**15
 """Particles that do not interact walk in swarms of this size, which fit the cache."""
 REPLICAS = 8
 
 
-def count_particles(
-    walk: Walk, density: Array, seed: int, comm: Any, progress: Callable[[float], None]
-) -> Array:
-    """This rank's counts, as [replica, time, site]. Not collective."""
-    physics = walk._physics
+def walk_particles(
+    case: LatticeCase, particles: float, seed: int, progress: Callable[[float], None]
+) -> Outcome:
+    """Let so many particles walk. Collective."""
+    physics, comm = case.physics, case.comm
+    room = int(comm.bcast(host_memory()) / (14 if physics.linear else 60))
+    number = count("--particles", particles, room)
     # Chances that vary from site to site take the general path too.
-    even = None not in (physics.crowding.filling.constant, physics.crowding.adhesion.constant)
-    scatter = _loners if physics.linear and even else _throngs
-    return scatter(walk, density, np.random.SeedSequence(seed), comm, progress)
-
-
-def _slabs(walk: Walk, density: Array) -> tuple[Chances, list[tuple[float, float]]]:
-    physics, end = walk._physics, walk.times[-1]
-    forecast = Forecast(physics, plain_terms(physics, 0.0, density[None]), end)
-    chances = Chances(walk._lattice, physics, forecast)
-    stops = np.unique([0.0, *walk.times])
-    return chances, [each for pair in itertools.pairwise(stops) for each in chances.slabs(*pair)]
-
-
-def _rows(walk: Walk, t: float) -> Iterator[int]:
-    return (row for row, each in enumerate((0.0, *walk.times)) if each == t)
-
-
-def _loners(
-    walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]
-) -> Array:
-    lattice, (chances, slabs) = walk._lattice, _slabs(walk, density)
-    number = max(-(-walk._particles // SWARM), min(4, walk._particles))
-    sizes = np.diff(np.linspace(0, walk._particles, number + 1).round().astype(int))
-    swarms, neighbours = [], lattice.neighbours()
-    for size, seed in list(zip(sizes, seeds.spawn(number), strict=True))[comm.rank :: comm.size]:
-        rng = np.random.default_rng(seed)
-        placed = rng.multinomial(size, density / density.sum())
-        swarms.append(Loners(lattice, walk._physics, placed, neighbours, rng))
-    counts = np.zeros_like(walk._replicas)
-    for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
-        slab = chances.tabulate(start, stop, 1.0)
-        for index, swarm in enumerate(swarms):
-            if stop:
-                swarm.advance(slab)
-                progress((done - 1 + (index + 1) / len(swarms)) / len(slabs))
-            for row in _rows(walk, stop):
-                counts[0, row] += swarm.counts(lattice.size)
-    walk.jumps = sum(each.jumps for each in swarms)
-    return counts
-
-
-def _throngs(
-    walk: Walk, density: Array, seeds: Any, comm: Any, progress: Callable[[float], None]
-) -> Array:
-    lattice, (chances, slabs) = walk._lattice, _slabs(walk, density)
-    unit, capacity = density.sum() / walk._particles, float(walk._physics.crowding.capacity.max())
-    counts = np.zeros((REPLICAS, *walk._replicas.shape[1:]))
-    mine = list(enumerate(seeds.spawn(REPLICAS)))[comm.rank :: comm.size]
-    for index, (replica, seed) in enumerate(mine):
-        rng = np.random.default_rng(seed)
-        # Evenly, not at random, or a full site would start over its capacity.
-        placed = np.floor(np.cumsum(density) / unit + rng.uniform(1e-6, 1 - 1e-6)).astype(int)
-        swarm = Throng(
-            lattice, walk._physics, np.diff(placed, prepend=0), lattice.neighbours(), rng
+    factors = [
+        (each.crowding.filling, each.crowding.adhesion) for each in physics.species if each.law
+    ]
+    uneven = [each.key for each in itertools.chain(*factors) if each.constant is None]
+    nonlinear = [each.rate.key for each in physics.reactions if not each.linear]
+    hindrances = list(dict.fromkeys(nonlinear + physics.following + uneven))
+    if hindrances and (len(physics.species) > 1 or physics.reactions):
+        raise InputError(
+            f"particles of a mixture walk only if they do not feel each other, and so do not cover "
+            f"{', '.join(hindrances)}; use --mean-field"
         )
+    if physics.composition.named and not hindrances:
+        number = -(-number // REPLICAS) * REPLICAS
+    ensemble = _Ensemble(case, number, seed, progress)
+    with together(comm):
+        counts, unit = ensemble.throngs() if hindrances else ensemble.loners()
+    jumps = int(total(comm, ensemble.jumps))
+    return Outcome(case, total(comm, counts) * unit, unit, number, jumps)
+
+
+class _Ensemble:
+    """This rank's share. It gives counts as [species, replica, time, site], and their unit."""
+
+    def __init__(
+        self, case: LatticeCase, particles: int, seed: int, progress: Callable[[float], None]
+    ) -> None:
+        self._case, self._progress, self._seeds = case, progress, np.random.SeedSequence(seed)
+        self._particles, self.jumps = particles, 0
+        self._times = np.array([0.0, *case.schedule.times])
+
+    def loners(self) -> tuple[Array, float]:
+        """Independent particles need no replicas, unless their number changes."""
+        case, (chances, slabs) = self._case, self._slabs()
+        replicas = REPLICAS if case.physics.composition.named else 1
+        number = max(-(-self._particles // (SWARM * replicas)) * replicas, min(4, self._particles))
+        ends = (
+            np.linspace(0, self._particles // replicas, number // replicas + 1).round().astype(int)
+        )
+        sizes = np.repeat(np.diff(ends), replicas)
+        supply = sum(
+            chances.rates(each.rate, *slab).mean(axis=0).sum() * (slab[1] - slab[0])
+            for each in case.physics.reactions
+            for slab in slabs
+            if not each.reactants
+        )
+        amount = (case.start.sum() + supply) or 1.0
+        shares = np.r_[case.start.ravel(), [supply] * bool(supply)] / amount
+        broods = {}
+        for index, seed in self._mine(number):
+            rng = np.random.default_rng(seed)
+            placed = rng.multinomial(sizes[index] * shares.any(), shares)[: case.start.size]
+            broods[index] = Brood(
+                case, placed.reshape(case.start.shape), amount / sizes[index], rng
+            )
+        found = np.zeros((len(case.start), replicas, len(self._times), case.lattice.size))
         for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
-            if stop:
-                swarm.advance(chances, start, stop, unit, capacity)
-                progress((index + done / len(slabs)) / len(mine))
-            for row in _rows(walk, stop):
-                counts[replica, row] = swarm.crowd.counts
-        walk.jumps += swarm.jumps
-    return counts
+            tables = [chances.tabulate(each, start, stop) for each in case.physics.species]
+            for place, (index, brood) in enumerate(broods.items()):
+                if stop:
+                    brood.advance(chances, tables)
+                    self._progress((done - 1 + (place + 1) / len(broods)) / len(slabs))
+                for row in np.flatnonzero(self._times == stop):
+                    found[:, index % replicas, row] += [each.counts() for each in brood.swarms]
+        self.jumps = sum(swarm.jumps for brood in broods.values() for swarm in brood.swarms)
+        return found, amount * replicas / self._particles
+
+    def throngs(self) -> tuple[Array, float]:
+        """Particles that interact, all of them in each replica."""
+        case, (chances, slabs), mine = self._case, self._slabs(), self._mine(REPLICAS)
+        (density,), (species,) = case.start, case.physics.species
+        unit = density.sum() / self._particles
+        found = np.zeros((1, REPLICAS, len(self._times), case.lattice.size))
+        for place, (replica, seed) in enumerate(mine):
+            rng = np.random.default_rng(seed)
+            # Evenly, not at random, or a full site would start over its capacity.
+            placed = np.floor(np.cumsum(density) / unit + rng.uniform(1e-6, 1 - 1e-6)).astype(int)
+            swarm = Throng(case.lattice, species, np.diff(placed, prepend=0), rng)
+            for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
+                if stop:
+                    swarm.advance(chances, start, stop, unit)
+                    self._progress((place + done / len(slabs)) / len(mine))
+                found[0, replica, self._times == stop] = swarm.counts()
+            self.jumps += swarm.jumps
+        return found, unit
+
+    def _mine(self, number: int) -> list[tuple[int, np.random.SeedSequence]]:
+        return list(enumerate(self._seeds.spawn(number)))[
+            self._case.comm.rank :: self._case.comm.size
+        ]
+
+    def _slabs(self) -> tuple[Chances, list[tuple[float, float]]]:
+        chances, stops = Chances(self._case), itertools.pairwise(np.unique(self._times))
+        return chances, [each for pair in stops for each in chances.slabs(*pair)]

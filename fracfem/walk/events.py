@@ -1,7 +1,8 @@
 """The compiled events of the walk: escapes and jumps, one at a time.
 
 A particle escapes when its own waiting time is up, or when the surroundings free it. For the
-latter, candidates come at the site's highest rate, and each counts with the chance α/highest.
+latter, and for its reactions, candidates come at the site's highest rate, and each counts with the
+chance rate/highest.
 """
 
 from __future__ import annotations
@@ -11,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.jit import exactly, inlined
-from fracfem.model.dual import Array
 from fracfem.walk.chances import Slab
 
 DONE, NEEDS_WAITS, NEEDS_TABLES = range(3)
+ESCAPE, NOTHING = -1, -2
+"""What may happen to a particle, besides a reaction."""
 
 
 class Crowd(NamedTuple):
@@ -44,30 +47,48 @@ def _candidate(rng: np.random.Generator, t: float, ceiling: float) -> float:
     return t + rng.standard_exponential() / ceiling if ceiling > 0 else math.inf
 
 
-@exactly
-def stride(rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, clock: Array) -> int:
-    """Let each of some particles that do not interact make its next jump, if that is in the slab.
+@inlined
+def _fate(lot: float, tempering: Array, reactions: Array, when: float, site: int) -> int:
+    lot -= _look_up(tempering, when, site, 0.0)
+    if lot < 0:
+        return ESCAPE
+    for r in range(len(reactions)):
+        lot -= reactions[r, 0, site, 0] + when * (
+            reactions[r, 1, site, 0] - reactions[r, 0, site, 0]
+        )
+        if lot < 0:
+            return r
+    return NOTHING
 
-    Those that jump move to the front of `active`, with the time in `clock`. Returns their number.
+
+@exactly
+def stride(
+    rng: np.random.Generator, slab: Slab, crowd: Crowd, active: Array, clock: Array, fates: Array
+) -> int:
+    """Let each of some particles that do not interact jump or react, if it does so in the slab.
+
+    Those move to the front of `active`, with the time in `clock`, and `ESCAPE` or the reaction in
+    `fates`. Returns their number.
     """
     jumped, span = 0, slab.stop - slab.start
-    tempering, ceiling, filling, adhesion, bias = slab[2:]
+    tempering, ceiling, filling, adhesion, bias, reactions = slab[2:]
     sites, dues, _, neighbours, readiness = crowd
     for k in range(len(active)):
         particle = active[k]
         site, due = sites[particle], dues[particle]
-        t = _candidate(rng, clock[k], ceiling[site])
+        t, fate = _candidate(rng, clock[k], ceiling[site]), NOTHING
         while t < min(due, slab.stop):
-            if rng.random() * ceiling[site] < _look_up(
-                tempering, (t - slab.start) / span, site, 0.0
-            ):
+            lot, when = rng.random() * ceiling[site], (t - slab.start) / span
+            fate = _fate(lot, tempering, reactions, when, site)
+            if fate != NOTHING:
                 break
             t = _candidate(rng, t, ceiling[site])
         t = min(t, due)
         if t >= slab.stop:
             continue
         when = (t - slab.start) / span
-        for axis in range(len(readiness)):
+        fates[jumped] = max(fate, ESCAPE)
+        for axis in range(len(readiness) if fate < 0 else 0):
             lean = bias[axis, 0, site, 0] + when * (
                 bias[axis, -1, site, 0] - bias[axis, 0, site, 0]
             )
@@ -109,7 +130,7 @@ def interact(
     time of the last event, and the number of jumps.
     """
     jumps, span, t = 0, slab.stop - slab.start, slab.start
-    tempering, ceiling, filling, adhesion, bias = slab[2:]
+    tempering, ceiling, filling, adhesion, bias, _ = slab[2:]
     sites, dues, counts, neighbours, readiness = crowd
     while times[0] < slab.stop:
         t, particle = times[0], whose[0]

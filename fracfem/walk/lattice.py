@@ -11,16 +11,20 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
-from fracfem.model.coefficient import entries, rules_of
-from fracfem.model.dual import Array, Quantity, filled, value_of
-from fracfem.model.field import Field
-from fracfem.model.physics import Physics
-from fracfem.model.places import describe
+from fracfem.model.coefficients.field import Known
+from fracfem.model.coefficients.places import describe
+from fracfem.model.formulas.dual import filled, value_of
+from fracfem.model.local.physics import Physics
+from fracfem.model.local.terms import SiteSpecies
+from fracfem.solve.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,6 @@ class Lattice:
     low: Array
     spacing: Array
     shape: tuple[int, ...]
-    jump: float
 
     @property
     def size(self) -> int:
@@ -49,11 +52,11 @@ class Lattice:
             self.low + (np.indices(self.shape).reshape(len(self.shape), -1).T + 0.5) * self.spacing
         )
 
-    @property
-    def readiness(self) -> Array:
+    def readiness(self, species: SiteSpecies) -> Array:
         """The chance of an attempt along each axis: below 1 if its spacing exceeds the jump."""
-        return (self.jump / self.spacing) ** 2
+        return (2 * species.law.spread if species.law else 0.0) / self.spacing**2
 
+    @cached_property
     def neighbours(self) -> Array:
         """For each axis and site, the site behind and the one ahead; −1 for a wall."""
         index = np.pad(np.arange(self.size).reshape(self.shape), 1, constant_values=-1)
@@ -75,41 +78,39 @@ class Lattice:
         return sites, np.where(corners, share[:, None], 1 - share[:, None]).prod(axis=2)
 
 
-class Bias:
-    """The pull of the signal and the force on a jump."""
+@dataclass(frozen=True)
+class LatticeCase:
+    """A case on its lattice, whole on every rank of `comm`."""
 
-    def __init__(self, lattice: Lattice, physics: Physics) -> None:
-        self._lattice, self._physics = lattice, physics
-        rule, force = rules_of(physics.model)["force"], physics.model.force
-        self._force = [
-            Field("model.force", f, rule, physics.places)
-            for f in entries([] if force is None else force)
-        ]
-
-    def __call__(self, known: dict[str, Quantity]) -> list[Quantity]:
-        """The bias along each axis, refused if it is too steep for a probability."""
-        lattice, chi = self._lattice, self._physics.sensitivity(known)
-        signal = filled(value_of(known["S"]), lattice.size).reshape(lattice.shape)
-        found: list[Any] = []
-        for axis, h in enumerate(lattice.spacing):
-            force = self._force[axis].checked(known) if self._force else 0.0
-            found.append(chi * (np.gradient(signal, axis=axis).ravel() / 4) + force * h / 4)
-            size = np.abs(value_of(found[-1]))
-            if not size.max() <= 0.5:
-                raise InputError(
-                    f"model.signal or model.force is too steep for the lattice near "
-                    f"{describe(lattice.x[np.argmax(size)])} at t = {known['t']:.6g}: a jump "
-                    "would have "
-                    f"the probability {0.5 - size.max():.3g}. The spacing must be below "
-                    f"{h * 0.5 / size.max():.3g}; shorten waiting.jump, or for the power law add "
-                    "cells"
-                )
-        return found
+    comm: MPI.Comm
+    lattice: Lattice
+    physics: Physics
+    start: Array
+    schedule: Schedule
 
 
-def check_chances(physics: Physics, q: Any, a: Any) -> None:
+def biases(lattice: Lattice, species: SiteSpecies, known: Known) -> list[Values]:
+    """The pull of signal and force along each axis, refused if too steep for a probability."""
+    chi = value_of(species.sensitivity(known))
+    signal, found = filled(known["S"], lattice.size).reshape(lattice.shape), []
+    for axis, h in enumerate(lattice.spacing):
+        force = species.force[axis].checked(known) if species.force else 0.0
+        found.append(chi * (np.gradient(signal, axis=axis).ravel() / 4) + force * h / 4)
+        if not (size := np.abs(found[-1])).max() <= 0.5:
+            table = species.signal.key.removesuffix(".signal")
+            raise InputError(
+                f"{table}.signal or {table}.force is too steep for the lattice near "
+                f"{describe(lattice.x[np.argmax(size)])} at t = {known['t']:.6g}: a jump would "
+                f"have the probability {0.5 - size.max():.3g}. The spacing must be below "
+                f"{h * 0.5 / size.max():.3g}; shorten {species.species.law_table}.jump, or for "
+                "the power law add cells"
+            )
+    return found
+
+
+def check_chances(species: SiteSpecies, q: Values, a: Values) -> None:
     """Refuse factors that are no probabilities."""
-    for field, values in ((physics.crowding.filling, q), (physics.crowding.adhesion, a)):
+    for field, values in ((species.crowding.filling, q), (species.crowding.adhesion, a)):
         if not np.max(values) <= 1 + 1e-12:
             raise InputError(
                 f"{field.key} is a probability in the walk, but reaches {np.max(values):.4g}; "

@@ -2,123 +2,166 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fracfem.model.dual import Array, Quantity, filled, slope_of, value_of
-from fracfem.model.physics import Physics, Terms
-from fracfem.model.stage import NoConvergence, Solution, Stage
-from fracfem.walk.lattice import Bias, Lattice, check_chances
+from fracfem.algebra.equations import Iterate
+from fracfem.algebra.totals import Totals
+from fracfem.arrays import Array
+from fracfem.fem.pointwise import Pointwise, exchange, pointwise
+from fracfem.model.formulas.dual import Dual, Quantity, filled, value_of
+from fracfem.model.local.physics import Physics, Terms
+from fracfem.model.local.stage import NoConvergence, Solution, Stage
+from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
+from fracfem.walk.lattice import Lattice, biases, check_chances
 
-type Linearised = tuple[Array, Any]
-"""Values at the sites, and the sparse matrix of their derivatives by the density."""
+
+@dataclass(slots=True)
+class _Linearised:
+    """Values at the sites, and the matrix of their derivatives by all unknowns, if any."""
+
+    value: Array
+    slope: sparse.csr_array | None
+
+    def __add__(self, other: _Linearised) -> _Linearised:
+        slopes = [each.slope for each in (self, other) if each.slope is not None]
+        return _Linearised(self.value + other.value, sum(slopes[1:], slopes[0]) if slopes else None)
+
+    def __mul__(self, other: _Linearised) -> _Linearised:
+        product = self.scaled(other.value) + other.scaled(self.value)
+        return _Linearised(self.value * other.value, product.slope)
+
+    def scaled(self, factor: Array) -> _Linearised:
+        slope = None if self.slope is None else (self.slope * factor[:, None]).tocsr()
+        return _Linearised(self.value * factor, slope)
+
+    def through(self, matrix: sparse.csr_array) -> _Linearised:
+        return _Linearised(matrix @ self.value, None if self.slope is None else matrix @ self.slope)
 
 
 class MeanField:
-    """∂ρ/∂t = arrivals − escapes, with the chances of a jump taken at the mean density."""
+    """∂ρ/∂t = arrivals − escapes + reactions, with all chances taken at the mean densities."""
 
     bounded = False
 
     def __init__(self, lattice: Lattice, physics: Physics) -> None:
         self.physics, self.volumes = physics, np.full(lattice.size, lattice.volume)
-        self._lattice, self._bias = lattice, Bias(lattice, physics)
-        self.iterations = 0
-        self._factors: Any = None
-        sites, identity = np.arange(lattice.size), sparse.eye_array(lattice.size, format="csr")
+        self._lattice, self.iterations = lattice, 0
+        changes, sites = physics.composition.changes, np.arange(lattice.size)
+        reads = np.ones((sum(changes.shape), len(changes)), dtype=bool)
+        self._totals = Totals(MPI.COMM_SELF, 0 * sites, [sites[:0]] * len(changes), changes, reads)
+        identity = sparse.eye_array(lattice.size, format="csr")
 
-        def pick(chosen: Array) -> Any:
+        def pick(chosen: Array) -> sparse.csr_array:
             return identity[np.where(chosen < 0, sites, chosen)]
 
         self._ways = []
-        """For each axis and direction: moving there, and looking ahead and behind."""
-        for pair in lattice.neighbours():
+        """For each axis: moving back and forth, and looking that way."""
+        for pair in lattice.neighbours:
             walls = [sparse.diags_array(1.0 * (each < 0)) for each in pair.T]
             look = [pick(pair[:, s]) + walls[s] @ (identity - pick(pair[:, 1 - s])) for s in (0, 1)]
-            self._ways.append(
-                [((pick(pair[:, s]) - identity).T.tocsr(), look[s], look[1 - s]) for s in (0, 1)]
-            )
+            self._ways.append(([(pick(each) - identity).T.tocsr() for each in pair.T], look))
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
         """Meet the stage by Newton's method, or raise `NoConvergence`."""
-        physics, density, update, before = self.physics, guess[0], guess[0], np.inf
+        physics, unknowns, update = self.physics, guess, guess
+        size = before = np.inf
         for iteration in range(40):
             with np.errstate(all="ignore"):
-                terms = physics.terms(stage.t, density, None, stage.respond)
-            size = np.abs(update).max() / np.abs(density).max()
-            if iteration and (size <= stage.tolerance or physics.linear):
-                return Solution(density[None], terms, np.zeros(2))
-            if not np.isfinite(size):
+                terms = physics.terms(stage.t, unknowns, stage.responses)
+            if iteration and (size <= stage.tolerance or (physics.linear and size < np.inf)):
+                return Solution(unknowns, terms, exchange(physics, stage.tau, terms, self.volumes))
+            renew, local = (
+                not iteration or size > 0.1 * before,
+                pointwise(physics, stage, unknowns, terms),
+            )
+            flows = {
+                f: self._flow(physics.species[f], terms.species[f], renew) for f in physics.laws
+            }
+            residual = local.rows.copy()
+            for f, flow in flows.items():
+                residual[f] -= stage.tau * flow.value
+            if not np.isfinite(residual).all() or np.isnan(size):
                 break
-            renew = not iteration or size > 0.1 * before
-            growth, slope = self._growth(terms, renew)
-            residual = density - stage.base[0] - stage.tau * growth
-            # The balance of mass stands in for the first equation, or long steps would be singular.
-            residual[0] = np.sum(density - stage.base[0])
             if renew:
-                matrix = (sparse.eye_array(len(density)) - stage.tau * slope).tocsr()
-                scale = np.abs(matrix.diagonal()).max()
-                rows = sparse.vstack(
-                    [sparse.csr_array(np.full((1, len(density)), 1e-6)), matrix[1:] / scale]
-                )
-                self._factors = splu(rows.tocsc(), diag_pivot_thresh=1e-8)
-            residual[0], residual[1:] = 1e-6 * residual[0], residual[1:] / scale
-            update, before = self._factors.solve(residual), size if iteration else np.inf
-            density, self.iterations = density - update, self.iterations + 1
-        raise NoConvergence("Newton's method did not converge", np.abs(update))
+                self._factorise(stage.tau, terms, local, flows)
+            update, before = -self._solved(residual), size
+            at = Iterate(residual, local.parts, local.part_slopes, local.row_slopes)
+            drowned = 0 * self._totals.correct(update, unknowns, at, self._directions)
+            unknowns, self.iterations = unknowns + update, self.iterations + 1
+            moved, sizes, bases = np.abs([update, unknowns, stage.base]).max(axis=2)
+            size = np.max(moved / (sizes + 1e-3 * bases + 1e-300)) + drowned
+        raise NoConvergence("Newton's method did not converge", np.abs(update).max(axis=0))
 
-    def confine(self, density: Array) -> Array:
+    def confine(self, unknowns: Array, terms: Terms) -> Array:
         """The lattice keeps its own bounds."""
-        return density
+        return unknowns
 
     def inspect(self, terms: Terms) -> None:
         """Refuse coefficients that have left their range."""
-        self.physics.verify(terms.known)
-        self._bias(terms.known)
-        check_chances(
-            self.physics,
-            *map(value_of, self.physics.crowding.factors(terms.rho, terms.known)),
-        )
+        self.physics.verify([each.known for each in terms.species])
+        for f in self.physics.laws:
+            species, own = self.physics.species[f], terms.species[f]
+            biases(self._lattice, species, own.known)
+            check_chances(species, value_of(own.filling), value_of(own.adhesion))
 
-    def _growth(self, terms: Terms, sloped: bool) -> Linearised:
+    def _factorise(
+        self, tau: float, terms: Terms, local: Pointwise, flows: dict[int, _Linearised]
+    ) -> None:
+        """With a pin for each species that moves, or long steps would be singular."""
+        fields, size = local.rows.shape
+        rows = [self._spread(each) for each in local.row_slopes]
+        for f, flow in flows.items():
+            rows[f] = rows[f] if flow.slope is None else rows[f] - tau * flow.slope
+        matrix = sparse.vstack(rows)
+        self._scales = 1 / np.maximum(np.abs(matrix.diagonal()), 1.0)
+        pins = np.zeros((fields, fields, size))
+        for f in flows:
+            own = terms.species[f]
+            pins[f, f, np.argmax(filled(own.push * own.room, size))] = 1.0
+        matrix = matrix * self._scales[:, None] + sparse.diags_array(pins.sum(axis=0).ravel())
+        try:
+            self._factors = splu(matrix.tocsc(), diag_pivot_thresh=1e-8)
+        except RuntimeError:
+            raise NoConvergence("the linear solver failed", np.zeros(size)) from None
+        self._directions = {f: self._solved(pins[f]) for f in flows}
+
+    def _solved(self, side: Array) -> Array:
+        return self._factors.solve(self._scales * side.ravel()).reshape(side.shape)
+
+    def _spread(self, slopes: Array) -> sparse.csr_array:
+        """Derivatives by each site's own unknowns, as a matrix."""
         size = self._lattice.size
+        slopes = np.broadcast_to(slopes, (len(slopes), size))
+        fields, sites = np.nonzero(slopes)
+        entries = slopes[fields, sites], (sites, fields * size + sites)
+        return sparse.csr_array(entries, shape=(size, slopes.size))
 
-        def lift(quantity: Quantity) -> Linearised:
-            slope = np.broadcast_to(slope_of(quantity), size)
-            return filled(value_of(quantity), size), sparse.diags_array(
-                slope, format="csr"
-            ) if sloped and slope.any() else None
+    def _flow(self, species: SiteSpecies, terms: SpeciesTerms, sloped: bool) -> _Linearised:
+        """Arrivals less escapes."""
+        lattice, known = self._lattice, terms.known
+        assert species.law is not None
 
-        def apply(matrix: Any, each: Linearised) -> Linearised:
-            return matrix @ each[0], None if each[1] is None else matrix @ each[1]
+        def lift(quantity: Quantity) -> _Linearised:
+            slope = self._spread(quantity.slope) if sloped and isinstance(quantity, Dual) else None
+            return _Linearised(filled(quantity, lattice.size), slope)
 
-        def product(*factors: Linearised) -> Linearised:
-            values = [each[0] for each in factors]
-            others = [np.prod(values[:i] + values[i + 1 :], axis=0) for i in range(len(values))]
-            slopes = [
-                each[1] * rest[:, None]
-                for each, rest in zip(factors, others, strict=True)
-                if each[1] is not None
-            ]
-            return values[0] * others[0], sum(slopes[1:], slopes[0]).tocsr() if slopes else None
-
-        def plus(*parts: Linearised) -> Linearised:
-            slopes = [each[1] for each in parts if each[1] is not None]
-            return np.sum([each[0] for each in parts], axis=0), sum(
-                slopes[1:], slopes[0]
-            ) if slopes else None
-
-        q, a = map(lift, self.physics.crowding.factors(terms.rho, terms.known))
-        flying, moves = lift(terms.u / self.physics.law._spread), []
-        for ways, bias, ready in zip(
-            self._ways, self._bias(terms.known), self._lattice.readiness, strict=True
-        ):
-            for (move, ahead, behind), sign in zip(ways, (-1, 1), strict=True):
-                chance = lift((bias * sign + 0.5) * ready)
-                moves.append(
-                    apply(move, product(flying, chance, apply(ahead, q), apply(behind, a)))
-                )
-            flying = plus(flying, *moves[-2:])
-        return plus(*moves)
+        q, a, signal = lift(terms.filling), lift(terms.adhesion), lift(known["S"])
+        flying, net = lift(terms.u / species.law.spread), lift(0.0)
+        chi, readiness = species.sensitivity(known), lattice.readiness(species)
+        for axis, (moves, looks) in enumerate(self._ways):
+            force = species.force[axis](known) if species.force else 0.0
+            bias = lift(chi / 8) * signal.through(looks[1] - looks[0])
+            bias += lift(force * lattice.spacing[axis] / 4)
+            moved = lift(0.0)
+            for way, sign in enumerate((-1, 1)):
+                chance = (bias * lift(sign) + lift(0.5)) * lift(readiness[axis])
+                jumps = flying * chance * q.through(looks[way]) * a.through(looks[1 - way])
+                moved += jumps.through(moves[way])
+            flying, net = flying + moved, net + moved
+        return net

@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fracfem.arrays import Array
+from fracfem.by_species import BySpecies
 from fracfem.errors import InputError
-from fracfem.fem.probes import as_points
-from fracfem.model.dual import Array
-from fracfem.model.physics import Physics
-from fracfem.model.places import describe
-from fracfem.solve.schedule import Schedule
-from fracfem.walk.lattice import Lattice
+from fracfem.mesh.probes import as_points
+from fracfem.model.coefficients.places import describe
+from fracfem.walk.lattice import LatticeCase
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished walk."""
+
+    case: LatticeCase
+    densities: Array
+    """As [species, replica, time, site], at the start and at each output time."""
+    unit: float = 0.0
+    """What one particle adds to the density in a replica; zero for the mean field."""
+    particles: int = 0
+    jumps: int = 0
+    figures: dict[str, object] = field(default_factory=dict)
+    """What else the summary says."""
 
 
 class Walk:
@@ -25,19 +40,13 @@ class Walk:
         jumps: How many escapes all particles made.
     """
 
-    def __init__(self, lattice: Lattice, physics: Physics, schedule: Schedule) -> None:
-        self._lattice, self._physics = lattice, physics
-        self.times, self.x, self.jumps = np.array(schedule.times), lattice.x, 0
-        self._replicas = np.zeros((1, len(self.times) + 1, lattice.size))
-        """The density in each replica, at the start and at each output time."""
-        self._particles = 0
-        self._figures: dict[str, Any] = {}
+    def __init__(self, outcome: Outcome, index: int = 0) -> None:
+        self._lattice, self._unit = outcome.case.lattice, outcome.unit
+        self._replicas, self._particles = outcome.densities[index, :, 1:], outcome.particles
+        self.times, self.x = np.array(outcome.case.schedule.times), self._lattice.x
+        self.density, self.jumps = self._replicas.mean(axis=0), outcome.jumps
 
-    @property
-    def density(self) -> Array:
-        return self._replicas[:, 1:].mean(axis=0)
-
-    def probe(self, points: Any) -> tuple[Array, Array]:
+    def probe(self, points: ArrayLike) -> tuple[Array, Array]:
         """The density at points and its standard error: a row a time, a column a point."""
         lattice = self._lattice
         points = as_points("points", points, len(lattice.shape))
@@ -47,19 +56,27 @@ class Walk:
                 f"the point {describe(points[np.argmax(outside)])} is outside the lattice"
             )
         sites, weights = lattice.weights(points)
-        values, density = (self._replicas[:, 1:, sites] * weights).sum(axis=-1), self.density
+        values, density = (self._replicas[..., sites] * weights).sum(axis=-1), self.density
         mean, copies = values.mean(axis=0), len(values)
-        if not self._particles:
+        if not (unit := self._unit):
             return mean, np.zeros_like(mean)
-        unit = density[0].sum() / self._particles
         # As for independent particles. An empty site is as uncertain as one with a particle.
         variance = unit * (np.maximum(density[:, sites], unit / copies) * weights**2).sum(axis=-1)
         if copies == 1:
             return mean, np.sqrt(np.maximum(variance - mean**2 / self._particles, 0.0))
         # A few replicas give a rough variance, so that of all sites pooled is its floor.
-        pooled = self._replicas[:, 1:].var(axis=0, ddof=1).sum(axis=1) / (
-            unit * density.sum(axis=1)
-        )
+        spread, present = self._replicas.var(axis=0, ddof=1).sum(axis=1), density.sum(axis=1)
+        pooled = np.divide(spread, unit * present, out=np.ones(len(spread)), where=present > 0)
         return mean, np.sqrt(
             np.maximum(values.var(axis=0, ddof=1), pooled[:, None] * variance) / copies
         )
+
+
+class MixtureWalk(BySpecies[Walk]):
+    """The `Walk` of each species, by its name. They share their `times`, `x` and `jumps`."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        species = outcome.case.physics.composition.species
+        super().__init__({each.name: Walk(outcome, index) for index, each in enumerate(species)})
+        first = self[species[0].name]
+        self.times, self.x, self.jumps = first.times, first.x, first.jumps

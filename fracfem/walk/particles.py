@@ -2,69 +2,98 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fracfem.model.coefficient import declared
-from fracfem.model.dual import Array
-from fracfem.model.physics import Physics
+from fracfem.arrays import Array
+from fracfem.model.local.terms import SiteSpecies
 from fracfem.walk import events
 from fracfem.walk.chances import LEVELS, Chances, Slab
 from fracfem.walk.lattice import Lattice
 
 
+class Happenings(NamedTuple):
+    """Where and when something happens, such as a reaction."""
+
+    sites: Array
+    times: Array
+
+
 class Swarm:
-    """Some particles with a random generator of their own, all of age zero at the start."""
+    """Particles of one species, all of age zero at the start."""
 
     def __init__(
-        self,
-        lattice: Lattice,
-        physics: Physics,
-        counts: Array,
-        neighbours: Array,
-        rng: np.random.Generator,
+        self, lattice: Lattice, species: SiteSpecies, counts: Array, rng: np.random.Generator
     ) -> None:
-        self._law, self._rng = physics.law, rng
-        self._uniform = all(np.ndim(value) == 0 for _, value, _ in declared(physics.law, "waiting"))
+        self._species, self._rng, self._size = species, rng, lattice.size
+        self._uniform = species.law is None or species.law.uniform
         site = np.repeat(np.arange(lattice.size, dtype=np.int32), counts)
-        self.crowd = events.Crowd(
+        self._crowd = events.Crowd(
             site,
             self._waits(site),
-            counts if isinstance(self, Throng) else counts[:0].copy(),
-            neighbours,
-            lattice.readiness,
+            counts[:0].copy(),
+            lattice.neighbours,
+            lattice.readiness(species),
         )
         self.jumps = 0
 
+    def counts(self) -> Array:
+        """The particles at each site."""
+        return np.bincount(self._crowd.site, minlength=self._size)
+
+    def __len__(self) -> int:
+        return len(self._crowd.site)
+
     def _waits(self, sites: Array) -> Array:
-        return (self._law if self._uniform else self._law._only(sites)).draw(self._rng, len(sites))
+        if (law := self._species.law) is None:
+            return np.full(len(sites), np.inf)
+        return (law if self._uniform else law.only(sites)).draw(self._rng, len(sites))
 
 
 class Loners(Swarm):
     """Particles that do not feel each other."""
 
-    def advance(self, slab: Slab) -> None:
-        """Walk to the end of a slab."""
-        crowd, active = self.crowd, np.arange(len(self.crowd.site))
-        clock = np.full(len(active), slab.start)
-        while count := events.stride(self._rng, slab, crowd, active, clock):
-            active, clock = active[:count], clock[:count]
-            crowd.due[active] = clock + self._waits(crowd.site[active])
-            self.jumps += count
+    def advance(self, slab: Slab, fatal: Array, born: Happenings | None = None) -> list[Happenings]:
+        """Walk all to the end of a slab; or add those that are `born` in it, and walk only them.
 
-    def counts(self, size: int) -> Array:
-        """The particles at each site."""
-        return np.bincount(self.crowd.site, minlength=size)
+        Returns what each of the slab's reactions did. Those that are `fatal` take their particle.
+        """
+        crowd, first, clock = self._crowd, 0, np.full(len(self), slab.start)
+        if born is not None:
+            first, clock, due = len(self), born.times.copy(), born.times + self._waits(born.sites)
+            crowd = crowd._replace(site=np.r_[crowd.site, born.sites], due=np.r_[crowd.due, due])
+        active, fates = np.arange(first, len(crowd.site)), np.empty(len(clock), dtype=np.int32)
+        alive, reacted = (
+            np.ones(len(crowd.site), dtype=bool),
+            [(fates[:0], crowd.site[:0], clock[:0])],
+        )
+        while count := events.stride(self._rng, slab, crowd, active, clock, fates):
+            active, clock = active[:count], clock[:count]
+            jumpers, times = active, clock
+            if len(fatal) and (reacts := fates[:count] >= 0).any():
+                which = fates[:count][reacts]
+                reacted.append((which, crowd.site[active[reacts]], clock[reacts]))
+                alive[active[reacts]] = ~fatal[which]
+                jumpers, times = active[~reacts], clock[~reacts]
+                active, clock = active[alive[active]], clock[alive[active]]
+            crowd.due[jumpers] = times + self._waits(crowd.site[jumpers])
+            self.jumps += len(jumpers)
+        self._crowd = crowd._replace(site=crowd.site[alive], due=crowd.due[alive])
+        which, sites, times = map(np.concatenate, zip(*reacted, strict=True))
+        return [Happenings(sites[which == r], times[which == r]) for r in range(len(fatal))]
 
 
 class Throng(Swarm):
     """Particles that do, each of which adds `unit` to the density at its site."""
 
-    def advance(
-        self, chances: Chances, start: float, stop: float, unit: float, capacity: float
-    ) -> None:
+    def advance(self, chances: Chances, start: float, stop: float, unit: float) -> None:
         """Walk from `start` to `stop`, which are the ends of a slab."""
-        crowd, size = self.crowd, len(self.crowd.counts)
-        pools = 1 if self._uniform else size
+        crowd, capacity = (
+            self._crowd._replace(counts=self.counts()),
+            self._species.crowding.capacity.max(),
+        )
+        pools = 1 if self._uniform else self._size
         depth = int(np.clip(4 * len(crowd.site) // pools, 16, 2**16))
         waits, used = np.empty((pools, depth)), np.full(pools, depth)
         outcome, t = events.NEEDS_TABLES, start
@@ -72,7 +101,7 @@ class Throng(Swarm):
             if outcome == events.NEEDS_TABLES:
                 top = min(1.5 * unit * (crowd.counts.max() + 8), capacity)
                 most = len(crowd.site) if top == capacity else int(top / unit)
-                slab = chances.tabulate(start, stop, top)
+                slab = chances.tabulate(self._species, start, stop, top)
                 times, whose = events.schedule(self._rng, slab, crowd, t)
             spent = np.arange(depth) < used[:, None]
             waits[spent], used[:] = self._waits(np.repeat(np.arange(pools), used)), 0

@@ -8,89 +8,96 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
-from fracfem.fem.domain import as_domain
-from fracfem.fem.probes import as_points
-from fracfem.model.coefficient import Rule, understood
-from fracfem.model.dual import Array, filled
-from fracfem.model.field import values_at
-from fracfem.model.formula import Formula
+from fracfem.mesh.domain import as_domain
+from fracfem.mesh.probes import as_points
+from fracfem.model.coefficients.field import values_at
+from fracfem.model.coefficients.places import Places
+from fracfem.model.coefficients.rules import Coefficient, Rule, number_in
 from fracfem.model.laws.mittag_leffler import MittagLeffler
-from fracfem.model.laws.power import PowerLaw
+from fracfem.model.local.physics import Physics
+from fracfem.model.local.terms import SiteSpecies
+from fracfem.model.mixture import composition_of
 from fracfem.model.model import PointRelease
-from fracfem.model.physics import Physics
-from fracfem.model.places import Places
-from fracfem.solve.case import Case
-from fracfem.solve.start import DENSITY
-from fracfem.walk.lattice import Lattice
+from fracfem.model.species import Composition, Species
+from fracfem.solve.case import Case, in_time, schedule_of
+from fracfem.solve.outset import ages_at_start
+from fracfem.solve.start import completed, starts_of
+from fracfem.walk.lattice import Lattice, LatticeCase
 
 MOST_SITES = 10**7
 
 
-def on_lattice(case: Case) -> tuple[Lattice, Physics, Array]:
-    """The lattice, the model on it and the initial density, whole on every rank. Collective."""
-    _refuse_uncovered(case)
-    lattice = _lattice(case)
+def on_lattice(case: Case) -> LatticeCase:
+    """The lattice, the model on it and its start. Collective."""
+    composition = composition_of(case.model)
+    _refuse_uncovered(case, composition)
+    assert case.initial is not None
+    lattice = _lattice(case, composition)
     places = Places(MPI.COMM_SELF, lattice.x)
     regions = {
         name: values_at(f"regions.{name}", each, Rule(), places) != 0
-        for name, each in case.model.regions.items()
+        for name, each in composition.regions.items()
     }
     if empty := [name for name, inside in regions.items() if not inside.any()]:
         raise InputError(f"regions.{empty[0]} holds no site of the lattice; shorten waiting.jump")
     places = replace(places, regions=regions)
-    physics = Physics(case.model, places)
-    if isinstance(physics.law, PowerLaw):
-        mu, tau0 = (
-            physics.law.mu,
-            (lattice.jump**2 / (2 * physics.law.diffusivity)) ** (1 / physics.law.mu),
+    species = [_jumping(each, lattice) for each in Physics(composition, places).species]
+    physics = Physics(replace(composition, species=tuple(species)), places)
+    starts = starts_of(composition, case.initial)
+    points = {k: _released(lattice, k, s) for k, s in starts.items() if isinstance(s, PointRelease)}
+    start = completed(physics, starts, points)
+    if not start.any() and all(each.reactants for each in physics.reactions):
+        raise InputError(
+            f"{next(iter(starts))} is zero at every site of the lattice, so nobody walks"
         )
-        if not 1e-250 < np.min(tau0) <= np.max(tau0) < 1e250:
-            raise InputError(
-                "waiting.mu is too small for a walk on this mesh; use fewer cells, or other units"
-            )
-        law = MittagLeffler(_fixed(mu), _fixed(tau0), lattice.jump)
-        physics = Physics(replace(case.model, waiting=law), places)
-    if isinstance(case.initial, PointRelease):
-        point = as_points("initial.point", [case.initial.point], len(lattice.shape))
-        sites, weights = lattice.weights(point, extrapolate=False)
-        density = np.bincount(sites[0], weights[0], lattice.size) * (
-            case.initial.mass / lattice.volume
-        )
-    else:
-        density = values_at("initial.density", case.initial, DENSITY, places)
-    physics.verify_density("[initial]", density)
-    if not density.any():
-        raise InputError("initial.density is zero at every site of the lattice, so nobody walks")
-    return lattice, physics, filled(density, lattice.size)
+    return LatticeCase(as_domain(case.mesh).mesh.comm, lattice, physics, start, schedule_of(case))
 
 
-def _fixed(values: Array) -> object:
+def _released(lattice: Lattice, key: str, release: PointRelease) -> Array:
+    point = as_points(key, [release.point], len(lattice.shape))
+    sites, weights = lattice.weights(point, extrapolate=False)
+    return np.bincount(sites[0], weights[0], lattice.size) * (release.mass / lattice.volume)
+
+
+def _jumping(species: SiteSpecies, lattice: Lattice) -> Species:
+    """The power law becomes the Mittag-Leffler law that tends to it, with the lattice's jump."""
+    law, jump = species.law, float(lattice.spacing.min())
+    if law is None or law.finite_jump or law.order is None:
+        return species.species
+    tau0 = np.power(jump**2 / 2 * law.kernel(1.0), 1 / law.order)
+    if not 1e-250 < np.min(tau0) <= np.max(tau0) < 1e250:
+        raise InputError(
+            f"{species.species.law_table}.mu is too small for a walk on this mesh; use fewer "
+            "cells, or other units"
+        )
+    return replace(species.species, law=MittagLeffler(_fixed(law.order), _fixed(tau0), jump))
+
+
+def _fixed(values: Values) -> Coefficient:
     return (lambda x: values) if np.ndim(values) else float(values)
 
 
-def _refuse_uncovered(case: Case) -> None:
-    def present(key: str, value: object) -> bool:
-        value = understood(key, value)
-        return not (isinstance(value, Formula) and not value.variables and value.value == 0)
-
-    model = case.model
+def _refuse_uncovered(case: Case, composition: Composition) -> None:
+    kinds = composition.particles
+    growth = [each.terms[name] for each in kinds for name in ("death", "source")]
     uncovered = {
-        "[stationary]": case.initial is None,
-        "[chemical]": model.chemical is not None,
-        "model.death": present("model.death", model.death),
-        "model.source": present("model.source", model.source),
-        **{f"boundary.{name}": True for name in model.boundary},
-        f'initial.age = "{case.age}"': case.age != "zero",
+        "[stationary]": not in_time(case),
+        "[chemical]": len(kinds) < len(composition.species),
+        **{key: number_in(key, value) != 0 for key, value, _ in growth},
+        **{term.key.rpartition(".")[0]: True for each in kinds for term in each.walls.values()},
+        **{f'initial.age = "{age}"': age != "zero" for age in ages_at_start(composition, case.age)},
         "output.ages": len(case.ages) > 0,
     }
     if found := [key for key, there in uncovered.items() if there]:
+        other = ", write births and deaths as reactions" * composition.named
         raise InputError(
-            f"the walk does not cover {', '.join(found)}; remove that, or use 'fracfem run'"
+            f"the walk does not cover {', '.join(found)}; remove that{other}, or use 'fracfem run'"
         )
 
 
-def _lattice(case: Case) -> Lattice:
+def _lattice(case: Case, composition: Composition) -> Lattice:
     domain = as_domain(case.mesh)
     mesh = domain.mesh
     x = np.concatenate(mesh.comm.allgather(mesh.geometry.x[:, : mesh.geometry.dim]))
@@ -107,20 +114,18 @@ def _lattice(case: Case) -> Lattice:
             "the walk covers only mesh.interval and mesh.rectangle, not a box, a disk or a mesh "
             "file"
         )
-    if isinstance(case.model.waiting, PowerLaw):
-        counts = np.array([len(each) - 1 for each in lines])
-        jump = float((sides / counts).min())
-    else:
-        given = understood("waiting.jump", case.model.waiting.jump)
-        if not isinstance(given, Formula) or given.variables:
-            raise InputError("the walk does not cover a waiting.jump that varies; give one number")
-        jump = float(given.value)
-        counts = np.floor(sides / jump * (1 + 1e-9))
+    jumps = []
+    for key, value, _ in composition.terms:
+        if key.endswith(".jump"):
+            if (jump := number_in(key, value)) is None:
+                raise InputError(f"the walk does not cover a {key} that varies; give one number")
+            jumps.append(jump)
+    cells = np.array([len(each) - 1 for each in lines])
+    counts = np.floor(sides / max(jumps) * (1 + 1e-9)) if jumps else cells
     if counts.min() < 3 or counts.prod() > MOST_SITES:
         raise InputError(
             f"the lattice would have {' × '.join(f'{n:g}' for n in counts)} sites, and needs "
-            "from 3 "
-            f"an axis to {MOST_SITES:.0e} in all; change waiting.jump, or for the power law "
-            "mesh.cells"
+            f"from 3 an axis to {MOST_SITES:.0e} in all; change waiting.jump, or for the power "
+            "law mesh.cells"
         )
-    return Lattice(low, sides / counts, tuple(int(n) for n in counts), jump)
+    return Lattice(low, sides / counts, tuple(int(n) for n in counts))

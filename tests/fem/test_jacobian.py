@@ -1,18 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from fracfem import Boundary, Chemical, Model, PowerLaw
+from fracfem import Boundary, Chemical, Exponential, Mixture, Model, PowerLaw
 from fracfem.fem.space import MeshSpace, sites_for
-from fracfem.model.stage import Stage
+from fracfem.model.local.stage import Stage
+from fracfem.model.mixture import composition_of
 from support import square
 
+REGIONS = {"gel": "x < 0.5"}
 
-@pytest.mark.parametrize(
-    "mu", [0.5, {"gel": 0.4, "elsewhere": 0.7}], ids=["one medium", "two media"]
-)
-@pytest.mark.parametrize("lowest", [0.2, -0.1], ids=["within bounds", "below zero"])
-def test_the_jacobian_is_the_derivative_of_the_residual(mu, lowest):
-    model = Model(
+
+def with_chemical(mu):
+    return Model(
         PowerLaw(mu, 1.0),
         tempering="rho*S^2",
         volume_filling="1 - rho^2",
@@ -24,19 +25,50 @@ def test_the_jacobian_is_the_derivative_of_the_residual(mu, lowest):
         source="sin(rho)",
         chemical=Chemical(diffusivity="1 + x", reaction="rho^2 - c^2"),
         boundary={"top": Boundary(leak="1 + rho"), "right": Boundary(influx="c")},
-        regions={"gel": "x < 0.5"},
+        regions=REGIONS,
     )
-    sites, rng = sites_for(model, square(4)), np.random.default_rng(0)
-    system = MeshSpace(model, sites).newton.system
-    start = rng.uniform(lowest, 0.5, (2, sites.nodes.size))[:, sites.node]
-    system.begin(
-        Stage(
-            0.0, 0.1, 0.9 * start, lambda rate: (0.1 / (1 + rate), 2 / (1 + rate) + sites.medium)
-        ),
-        start,
+
+
+def entangled(mu):
+    first = Model(
+        PowerLaw(mu, 1.0),
+        tempering="B*S^2",
+        volume_filling="2 - A - B^2",
+        adhesion="1 - 0.3*C",
+        signal="x*B + y",
+        sensitivity="2/(1 + rho*C)",
+        force=["y*C", 1],
+        death="rho*B",
+        boundary={"top": Boundary(leak="1 + B")},
     )
+    second = Model(Exponential(1, 1), tempering=lambda A: A * A, source="sin(C)")
+    third = Model(PowerLaw(0.5, 1), boundary={"right": Boundary(influx="A")})
+    reactions = {"2 A + B -> 3 C": "1 + C", "C -> A": 2, "-> B": "x"}
+    return Mixture({"A": first, "B": second, "C": third}, reactions, regions=REGIONS)
+
+
+def chain(mu):
+    """Most blocks of its matrix are left out."""
+    species = dict.fromkeys("ABC", Model(PowerLaw(mu, 1.0), signal="x"))
+    return Mixture(species, {"A -> B": 1, "B -> C": "x"}, regions=REGIONS)
+
+
+def assert_exact(model, lowest, solved=False):
+    composition, rng = composition_of(model), np.random.default_rng(0)
+    sites = sites_for(composition, square(4))
+    space = MeshSpace(composition, sites)
+    start = rng.uniform(lowest, 0.5, (len(composition.species), sites.nodes.size))[:, sites.node]
+
+    def respond(rate):
+        return 0.1 / (1 + rate), 2 / (1 + rate) + sites.medium
+
+    laws = space.physics.laws.items()
+    responses = {f: (lambda rate: (0.0, 1.0)) if law.markovian else respond for f, law in laws}
+    stage, system = Stage(0.0, 0.1, 0.9 * start, responses), space.newton.system
+    system.begin(stage, space.solve(stage, start).unknowns if solved else start)
     x, product = system.matrix.createVecs()
     system.residual(x, product)
+    assert system.fault is None
     system.assemble(survey=True)
     x.array[:] = direction = rng.normal(size=x.getSize())
     system.matrix.mult(x, product)
@@ -45,5 +77,24 @@ def test_the_jacobian_is_the_derivative_of_the_residual(mu, lowest):
         x.array[:] = step * direction
         sides.append(x.duplicate())
         system.residual(x, sides[-1])
-    assert system.fault is None
     assert product.array == pytest.approx((sides[0].array - sides[1].array) / 2e-7, abs=1e-6)
+
+
+MEDIA = pytest.mark.parametrize(
+    "mu", [0.5, {"gel": 0.4, "elsewhere": 0.7}], ids=["one medium", "two media"]
+)
+
+
+@MEDIA
+@pytest.mark.parametrize("lowest", [0.2, -0.1], ids=["within bounds", "below zero"])
+@pytest.mark.parametrize("model", [with_chemical, entangled, chain])
+def test_the_jacobian_is_the_derivative_of_the_residual(model, mu, lowest):
+    assert_exact(model(mu), lowest)
+
+
+@MEDIA
+@pytest.mark.parametrize("model", [entangled, chain])
+def test_with_an_immobile_species_that_holds_at_the_solution(model, mu):
+    mixture = model(mu)
+    species = mixture.species | {"B": Model(PowerLaw(1, 0))}
+    assert_exact(replace(mixture, species=species), 0.2, solved=True)

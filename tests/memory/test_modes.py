@@ -7,21 +7,22 @@ from scipy.special import gamma
 from fracfem import Model, PowerLaw
 from fracfem.memory.constant import ConstantStep
 from fracfem.memory.modes import Memory
-from fracfem.model.physics import Physics
-from fracfem.model.places import Places
+from fracfem.model.coefficients.places import Places
+from fracfem.model.local.physics import Physics
+from fracfem.model.mixture import composition_of
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
 def test_the_modes_give_the_fractional_integral_over_forty_decades(tolerance):
     places = Places(MPI.COMM_SELF, np.linspace(0, 1, 1500)[:, None])
-    law = Physics(Model(PowerLaw("0.05 + 0.95*x", 1.0)), places).law
+    law = Physics(composition_of(Model(PowerLaw("0.05 + 0.95*x", 1.0))), places).laws[0]
     memory, ones, t = Memory(law, places, tolerance), np.ones(len(places)), 0.0
     for stop in np.geomspace(1e-20, 1e20, 90):
         memory.focus(stop, stop - t)
         step = ConstantStep(memory, stop - t)
         held, gain = step.response()(0.0)
         assert held + gain == pytest.approx(
-            stop ** (1 - law.mu) / gamma(2 - law.mu), rel=2 * tolerance
+            stop ** (1 - law.order) / gamma(2 - law.order), rel=2 * tolerance
         )
         step.commit(ones, 0.0)
         memory.escape, t = ones, stop

@@ -13,12 +13,13 @@ TIME = "end rtol max_step max_steps steps grading scheme age"
 # Arguments in their order, with a star before those that go by name only.
 CALLS = {
     "evolve": f"model mesh initial times * {TIME} ages every_step",
-    "stationary": "model mesh mass * ages",
+    "stationary": "model mesh mass * initial ages",
     "Case": f"model mesh initial times * {TIME} mass probes averages ages",
     "Model": (
         "waiting * tempering volume_filling adhesion signal sensitivity force death source "
         "chemical boundary regions"
     ),
+    "Mixture": "species reactions * regions",
     "Boundary": "* density influx leak",
     "Chemical": "* diffusivity reaction initial",
     "PointRelease": "point mass",
@@ -47,7 +48,15 @@ MEMBERS = {
     "Fit": "values stderr correlation rms chi_squared converged remarks data predicted solves",
     "WaitingLaw": "kernel draw",
 }
-OTHERS = {"FracfemError", "InputError", "SolverError", "AccuracyWarning", "__version__"}
+OTHERS = {
+    "MixtureState",
+    "MixtureWalk",
+    "FracfemError",
+    "InputError",
+    "SolverError",
+    "AccuracyWarning",
+    "__version__",
+}
 FLAGS = {
     "run": "--out --set --overwrite --resume --checkpoint-every",
     "converge": "--in --levels --exact --out --set --overwrite",

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 
 import fracfem
 from fracfem import Boundary, InputError, Model, PowerLaw, evolve
-from fracfem.fem.shapes import block
+from fracfem.mesh.shapes import block
 from support import COSINE, line, square, values
 
 

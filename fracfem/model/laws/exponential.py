@@ -1,13 +1,12 @@
 """Exponential waiting times: transport without memory."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fracfem.model.coefficient import Coefficient, coefficient
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.arrays import Array
+from fracfem.model.coefficients.rules import coefficient
+from fracfem.model.laws.base import Complex, Parameter, WaitingLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +15,10 @@ class Exponential(WaitingLaw):
 
     name = "exponential"
 
-    tau0: Coefficient = coefficient("S", above=0)
-    jump: Coefficient = coefficient("S", above=0)
+    tau0: Parameter = coefficient("S", above=0)
+    jump: Parameter = coefficient("S", above=0)
 
-    def kernel(self, lam: Any) -> Any:
+    def kernel(self, lam: Complex) -> Complex:
         return self.tau0 + 0 * lam
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:

@@ -1,13 +1,13 @@
 """Gamma waiting times of shape two."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from fracfem.model.coefficient import Coefficient, coefficient
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.arrays import Array
+from fracfem.model.coefficients.rules import coefficient
+from fracfem.model.laws.base import Complex, Parameter, WaitingLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +17,10 @@ class Gamma(WaitingLaw):
     name = "gamma"
     _positive: ClassVar[bool] = False
 
-    tau0: Coefficient = coefficient("S", above=0)
-    jump: Coefficient = coefficient("S", above=0)
+    tau0: Parameter = coefficient("S", above=0)
+    jump: Parameter = coefficient("S", above=0)
 
-    def kernel(self, lam: Any) -> Any:
+    def kernel(self, lam: Complex) -> Complex:
         return self.tau0 * (2 + self.tau0 * lam)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:

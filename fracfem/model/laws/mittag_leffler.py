@@ -1,12 +1,12 @@
 """Mittag-Leffler waiting times."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fracfem.model.coefficient import Coefficient, coefficient
-from fracfem.model.dual import Array
+from fracfem.arrays import Array, Values
+from fracfem.model.coefficients.rules import coefficient
+from fracfem.model.laws.base import Parameter
 from fracfem.model.laws.power import Fractional
 
 
@@ -16,12 +16,12 @@ class MittagLeffler(Fractional):
 
     name = "mittag-leffler"
 
-    mu: Coefficient = coefficient("S", above=0, at_most=1)
-    tau0: Coefficient = coefficient("S", above=0)
-    jump: Coefficient = coefficient("S", above=0)
+    mu: Parameter = coefficient("S", above=0, at_most=1)
+    tau0: Parameter = coefficient("S", above=0)
+    jump: Parameter = coefficient("S", above=0)
 
     @property
-    def _factor(self) -> Any:
+    def _factor(self) -> Values:
         return self.tau0**self.mu
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:

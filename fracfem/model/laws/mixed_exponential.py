@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.model.coefficient import Coefficient, coefficient, entries
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
-from fracfem.model.places import Places, describe
+from fracfem.model.coefficients.places import Places, describe
+from fracfem.model.coefficients.rules import coefficient, entries
+from fracfem.model.laws.base import Complex, Parameter, WaitingLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +18,9 @@ class MixedExponential(WaitingLaw):
 
     name = "mixed-exponential"
 
-    weights: Sequence[Coefficient] = coefficient("S", at_least=0, at_most=1, many=True)
-    rates: Sequence[Coefficient] = coefficient("S", above=0, many=True)
-    jump: Coefficient = coefficient("S", above=0)
+    weights: Sequence[Parameter] = coefficient("S", at_least=0, at_most=1, many=True)
+    rates: Sequence[Parameter] = coefficient("S", above=0, many=True)
+    jump: Parameter = coefficient("S", above=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -32,7 +31,7 @@ class MixedExponential(WaitingLaw):
                 "give one of each for every kind of trap"
             )
 
-    def kernel(self, lam: Any) -> Any:
+    def kernel(self, lam: Complex) -> Complex:
         terms = [(a / (lam + b), b) for a, b in zip(self.weights, self.rates, strict=True)]
         return sum(term for term, _ in terms) / sum(term * b for term, b in terms)
 
@@ -43,13 +42,13 @@ class MixedExponential(WaitingLaw):
             passed = passed + a
         return rng.standard_exponential(size) / rate
 
-    def _verify(self, places: Places) -> None:
+    def _verify(self, table: str, places: Places) -> None:
         sums = np.asarray(sum(self.weights))
         if (wrong := np.abs(sums - 1) > 1e-6).any():
             point = int(np.argmax(wrong))
             place = f" at {describe(places.x[point])}" if sums.ndim else ""
             raise InputError(
-                f"waiting.weights must add up to 1, but add up to {sums.flat[point]:.9g}{place}"
+                f"{table}.weights must add up to 1, but add up to {sums.flat[point]:.9g}{place}"
             )
 
     def _modes(self) -> tuple[Array, Array]:

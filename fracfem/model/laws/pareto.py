@@ -1,13 +1,12 @@
 """Pareto waiting times."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fracfem.model.coefficient import Coefficient, coefficient
-from fracfem.model.dual import Array
-from fracfem.model.laws.base import WaitingLaw
+from fracfem.arrays import Array, Values
+from fracfem.model.coefficients.rules import coefficient
+from fracfem.model.laws.base import Complex, Parameter, WaitingLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +15,12 @@ class Pareto(WaitingLaw):
 
     name = "pareto"
 
-    mu: Coefficient = coefficient("S", above=0)
-    tau0: Coefficient = coefficient("S", above=0)
-    jump: Coefficient = coefficient("S", above=0)
+    mu: Parameter = coefficient("S", above=0)
+    tau0: Parameter = coefficient("S", above=0)
+    jump: Parameter = coefficient("S", above=0)
 
-    def kernel(self, lam: Any) -> Any:
-        from fracfem.model.special import scaled_expint
+    def kernel(self, lam: Complex) -> Complex:
+        from fracfem.model.formulas.expint import scaled_expint
 
         z = self.tau0 * lam
         survival, density = scaled_expint(self.mu, z), self.mu * scaled_expint(self.mu + 1, z)
@@ -35,14 +34,14 @@ class Pareto(WaitingLaw):
     # √μ/τ₀ wide. So the ladder is geometric at first, and evenly spaced across the bump.
 
     @property
-    def _width(self) -> Any:
+    def _width(self) -> Values:
         return np.sqrt(1 + self.mu) / self.tau0
 
-    def _rung(self, position: float) -> tuple[Any, Any]:
+    def _rung(self, position: float) -> tuple[Values, Values]:
         soft = np.logaddexp(0.0, position)
         return self._width * soft, self._width * -np.expm1(-soft)
 
-    def _position(self, rate: float) -> Any:
+    def _position(self, rate: float) -> Values:
         last = (self.mu + 8 * np.sqrt(self.mu) + 22) / self.tau0
         soft = np.minimum(rate, last) / self._width
         return soft + np.log(-np.expm1(-soft))

@@ -15,7 +15,7 @@ from fracfem.solve.control.pair import Pair
 from fracfem.solve.control.promise import Promise
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
-from fracfem.solve.step import Route
+from fracfem.solve.schemes.step import Route
 
 _DECAYED = "The density has decayed further than l1 follows it; remove time.scheme"
 
@@ -24,7 +24,7 @@ class Gap(NamedTuple):
     """How far pilot and follower are apart."""
 
     present: float
-    """As a share of the largest density."""
+    """As a share of the largest density, in the species for which that is worst."""
     overall: float
     """As a share of what the density has been, if that is more."""
     decayed: bool
@@ -87,7 +87,7 @@ class AdaptiveMarch(March):
         # may just be cancelling.
         unsure = promise.lasting or any(part.reached.t < self.t for part in due)
         counted = max(gap.present, standing.recent if unsure and not gap.gone else 0.0)
-        origin = self.pair.strides.course.origin
+        origin = self.pair.strides.pacing.origin
         aged = (start - origin) / (self.t - origin) if start > origin else 0.0
         promise.note(self.t, gap.present, self.pair.share, aged**2 * self._physics.amplifying)
         if self._goes_back(gap, counted, [part.reached.t for part in due]):
@@ -127,12 +127,20 @@ class AdaptiveMarch(March):
     def _gap(self) -> Gap:
         pair, standing = self.pair, self.promise.standing
         mine, theirs = pair.follower.now.unknowns, pair.pilot.now.unknowns
-        rows = [np.abs(each).max(axis=1, initial=0.0) for each in (mine - theirs, mine)]
-        distances, sizes = largest(self._physics.places.comm, rows).tolist()
-        size, highest = max(sizes[0], pair.nothing), pair.strides.course.highest_mean
-        present = distances[0] / size
-        if len(sizes) > 1:
-            standing.highest_chemical = max(standing.highest_chemical, sizes[1])
-            present = max(present, distances[1] / (standing.highest_chemical or 1.0))
-        decayed = self.schedule.scheme == "l1" and size < FAINTEST_FRUGAL * highest
-        return Gap(present, distances[0] / max(size, highest), bool(decayed), size == pair.nothing)
+        rows = np.abs([mine - theirs, mine]).max(axis=2, initial=0.0)
+        distances, sizes = largest(self._physics.places.comm, rows)
+        peaks, particles = np.maximum(standing.peaks or 0.0, sizes), self._physics.particles
+        standing.peaks, floors, highest = (
+            peaks.tolist(),
+            pair.floors(self.t, sizes),
+            pair.pilot.ledger.highest,
+        )
+        # What has no bound may pass through zero, and so is measured by what it has been.
+        scales = np.maximum(np.where(particles, sizes, peaks), floors)
+        worst = int(np.argmax(present := distances / scales))
+        return Gap(
+            float(present[worst]),
+            float(np.max(particles * distances / np.maximum(scales, highest))),
+            self.schedule.scheme == "l1" and bool(scales[worst] < FAINTEST_FRUGAL * highest[worst]),
+            bool((sizes <= floors)[particles].all()),
+        )

@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracfem.model.stage import NoConvergence, Singular
+from fracfem.arrays import Array
+from fracfem.model.local.stage import NoConvergence, Singular
 from fracfem.parallel import largest
 from fracfem.solve.control.stops import shortest
 from fracfem.solve.control.strides import Strides
 from fracfem.solve.failure import collapsed, failed, stopped
 from fracfem.solve.outset import Outset
-from fracfem.solve.precision import Precision
-from fracfem.solve.step import Attempt, Reached, Step
+from fracfem.solve.schemes.precision import Precision
+from fracfem.solve.schemes.step import Attempt, Reached, Step
 from fracfem.solve.trajectory import Trajectory
 
 COARSER = 8.0
@@ -27,8 +28,6 @@ LAG = 2.0
 """The error that the last step before an output may add, in units of `rtol`."""
 STIFF_SHARE = 0.6
 """The error of sdirk4 in a fast mode, as a share of its embedded estimate."""
-NOTHING = 1e-30
-"""A density that has fallen to this share of its highest mean counts as that."""
 
 
 class Part(NamedTuple):
@@ -44,10 +43,11 @@ class Pair:
 
     def __init__(self, outset: Outset, tightening: float) -> None:
         self._schedule, self._physics = outset.schedule, outset.space.physics
+        self._floors = outset.floors
         self.tolerance = outset.schedule.rtol * tightening
         self.follower = Trajectory(outset, Precision.adaptive(self.tolerance), outset.ages)
         self.pilot = Trajectory(outset, Precision.adaptive(COARSER * self.tolerance))
-        self.strides = Strides(outset, self.follower.census.stops, tightening)
+        self.strides = Strides(outset, self.follower.age_counts.stops, tightening)
         self.steps: list[Step] = []
         """Those of the follower."""
         self.rejected = 0
@@ -59,10 +59,9 @@ class Pair:
         """How many more steps may be tried."""
         return self._schedule.max_steps - self.follower.steps - self.rejected
 
-    @property
-    def nothing(self) -> float:
-        """The least density against which errors are measured."""
-        return max(NOTHING * self.strides.course.highest_mean, 1e-290)
+    def floors(self, t: float, sizes: Array) -> Array:
+        """The least density of each species against which errors are measured."""
+        return self._floors(t, sizes, self.pilot.ledger.highest)
 
     def advance(self) -> list[Part]:
         """Take a stride."""
@@ -72,7 +71,7 @@ class Pair:
         # What is left of the pilot's error: l1 is of order 1, and sdirk4 can count on order 3.
         lengths = np.diff([start, *(part.reached.t for part in parts)]) / (stride.label - start)
         left = 1 / 4 if stride.scheme == "l1" else float(np.clip(np.sum(lengths**4), 1 / 6, 1 / 2))
-        left = max(left, 0.4) if start < self.strides.course.wary else left
+        left = max(left, 0.4) if start < self.strides.pacing.wary else left
         self.share = left / (1 - left)
         return parts
 
@@ -94,7 +93,9 @@ class Pair:
                     pilot.accept(step, attempt)
                     return step
                 assert attempt.error is not None
-                fault = NoConvergence("the error stays too large", np.abs(attempt.error[0]))
+                fault = NoConvergence(
+                    "the error stays too large", np.abs(attempt.error).max(axis=0)
+                )
             self.rejected += 1
             if step.stop - t <= 1.01 * shortest(t):
                 break
@@ -103,7 +104,7 @@ class Pair:
     def _follow(self, steps: list[Step]) -> list[Part]:
         """Take the parts of a stride. One that fails is cut in two."""
         follower, ahead, parts = self.follower, steps[::-1], []
-        length, opening = steps[-1].stop - follower.now.t, self.strides.course.taken <= 1
+        length, opening = steps[-1].stop - follower.now.t, self.strides.pacing.taken <= 1
         while ahead:
             step, t = ahead[-1], follower.now.t
             try:
@@ -131,9 +132,10 @@ class Pair:
     def _lag(self, attempt: Attempt) -> float:
         if attempt.error is None:
             return 0.0
-        ends = [np.abs(each[0]).max(initial=0.0) for each in (attempt.error, attempt.unknowns)]
-        error, size = largest(self._physics.places.comm, ends)
-        return float(STIFF_SHARE * error / max(size, self.nothing))
+        ends = np.abs([attempt.error, attempt.unknowns]).max(axis=2, initial=0.0)
+        errors, sizes = largest(self._physics.places.comm, ends)
+        shares = errors / np.maximum(sizes, self.floors(attempt.terms.t, sizes))
+        return float(STIFF_SHARE * shares[self._physics.particles].max())
 
     def _check_count(self) -> None:
         schedule, now = self._schedule, self.follower.now
@@ -145,4 +147,6 @@ class Pair:
         else:
             return
         reason = f"t = {output:g} is not reached within time.max_steps = {schedule.max_steps}"
-        raise stopped(self._physics, now, NoConvergence(reason, np.abs(now.change[0])), advice)
+        raise stopped(
+            self._physics, now, NoConvergence(reason, np.abs(now.change).max(axis=0)), advice
+        )

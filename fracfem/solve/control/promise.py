@@ -48,7 +48,8 @@ class Standing:
     """Why they cannot be kept together, once that is known."""
     resigned: bool = False
     """Whether this pass has stopped paying for its tolerance."""
-    highest_chemical: float = 0.0
+    peaks: list[float] = field(default_factory=list)
+    """The largest value that each species has had."""
     warned_of: float = 0.0
     warnings: list[str] = field(default_factory=list)
 

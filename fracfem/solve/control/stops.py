@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from fracfem.solve.step import Step
+from fracfem.solve.schemes.step import Step
 
 PARTS = {"l1": 4, "sdirk4": 2}
 """The follower's steps in a stride. They cut the error at least about fourfold."""

@@ -10,15 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from fracfem.model.forecast import Forecast
-from fracfem.solve import l1
 from fracfem.solve.control.allowance import Allowance, Measure
 from fracfem.solve.control.choice import choose
-from fracfem.solve.control.course import Course
+from fracfem.solve.control.pacing import Pacing
 from fracfem.solve.control.stops import PARTS, Stops, shortest
 from fracfem.solve.outset import Outset
-from fracfem.solve.start import lowest_order
-from fracfem.solve.step import Attempt, Moment, Step
+from fracfem.solve.schemes import l1
+from fracfem.solve.schemes.step import Attempt, Moment, Step
+from fracfem.solve.time_scales import lowest_order
 
 LOOSER = {"l1": 8.0, "sdirk4": 100.0}
 """The pilot's tolerance, in units of `rtol`."""
@@ -39,9 +38,9 @@ class Strides:
         forced = physics.driven or not physics.linear
         self.stops = Stops(stops, schedule.max_step, forced, schedule.rtol)
         self._aged = not set(stops) <= set(schedule.times)
-        self._forecast = Forecast(physics, outset.terms, schedule.end)
+        self._forecast = outset.forecast
         self._order = max(lowest_order(physics), 0.1)
-        self.course = Course()
+        self.pacing = Pacing()
         self._jumps = self._rejected = False
         self._opened = math.nan
         self.tighten(tightening)
@@ -53,6 +52,7 @@ class Strides:
         self._allowances = {
             scheme: Allowance(
                 physics,
+                self._outset.floors,
                 scheme,
                 min(looser * schedule.rtol, LOOSEST[scheme]) * tightening,
                 schedule.scheme == "l1",
@@ -65,33 +65,33 @@ class Strides:
     @property
     def scheme(self) -> str:
         """The scheme of the next stride, once the epoch is open."""
-        return self._schedule.scheme or self.course.scheme
+        return self._schedule.scheme or self.pacing.scheme
 
     @property
     def judging(self) -> bool:
         """Whether the next stride has enough behind it to be judged."""
-        return self.course.taken >= (2 if self._schedule.scheme == "l1" else 1)
+        return self.pacing.taken >= (2 if self._schedule.scheme == "l1" else 1)
 
     def settled(self, t: float) -> bool:
         """Whether the time is over in which large errors are allowed, since they fade."""
-        return self.course.taken > 3 and t - self.course.origin > 1e-2 * self.course.span
+        return self.pacing.taken > 3 and t - self.pacing.origin > 1e-2 * self.pacing.span
 
     def propose(self, t: float) -> Step:
         """The stride from t."""
-        course, allowance = self.course, self._allowances[self.scheme]
-        scheme, target = self.scheme if course.taken else "l1", self.stops.after(t)
-        if t < self._forecast.onset:  # nothing is there yet
-            stop = min(target, self._forecast.onset, t + PARTS["l1"] * self._schedule.max_step)
+        pacing, allowance = self.pacing, self._allowances[self.scheme]
+        scheme, target = self.scheme if pacing.taken else "l1", self.stops.after(t)
+        if t < (onset := float(self._forecast.onsets.min())):  # nothing is there yet
+            stop = min(target, onset, t + PARTS["l1"] * self._schedule.max_step)
             self._jumps = True
             return Step(stop, stop, "l1")
-        if t >= course.landmark:
-            course.landmark = self._reach(t, target)[0]
-        if not course.span:
-            course.span = min(course.landmark - t, self._outset.fastest)
+        if t >= pacing.landmark:
+            pacing.landmark = self._reach(t, target)[0]
+        if not pacing.span:
+            pacing.span = min(pacing.landmark - t, self._outset.fastest)
             self._opened = t
-            course.size = allowance.opening(course, self._order)
-        size = max(min(course.size, allowance.longest(course, t - course.origin)), shortest(t))
-        stop, self._jumps = self._reach(t, self.stops.end_of(t, t - course.origin, size, scheme))
+            pacing.size = allowance.opening(pacing, self._order)
+        size = max(min(pacing.size, allowance.longest(pacing, t - pacing.origin)), shortest(t))
+        stop, self._jumps = self._reach(t, self.stops.end_of(t, t - pacing.origin, size, scheme))
         return Step(stop, self.stops.label(stop), scheme)
 
     def parts(self, t: float, stride: Step) -> list[Step]:
@@ -100,86 +100,84 @@ class Strides:
 
     def heed(self, t: float, excess: float) -> None:
         """Take care, if the error of the whole run is `excess` times what it should be."""
-        course, physics = self.course, self._outset.space.physics
-        age = t - course.origin
+        pacing, physics = self.pacing, self._outset.space.physics
+        age = t - pacing.origin
         lasts = physics.driven or physics.amplifying or self.stops.after(t) - t < 30 * age
         most = 4.0 if self._schedule.scheme == "l1" else 16.0
-        course.care = min(max(excess, 1.0) ** 3, most) if lasts and age > course.span / 3 else 1.0
+        pacing.care = min(max(excess, 1.0) ** 3, most) if lasts and age > pacing.span / 3 else 1.0
 
     def accepts(self, now: Moment, step: Step, attempt: Attempt) -> bool:
         """Judge a stride, and choose the size and the scheme of the next one."""
-        course, dt, scheme = self.course, step.stop - now.t, self.scheme
+        pacing, dt, scheme = self.pacing, step.stop - now.t, self.scheme
         size = dt
         if attempt.switched:
-            course.wary = step.stop + (step.stop - course.origin)
+            pacing.wary = step.stop + (step.stop - pacing.origin)
         if attempt.error is not None:
-            found = self._allowances[scheme].measure(course, now, dt, attempt, attempt.error)
+            found = self._allowances[scheme].measure(pacing, now, dt, attempt, attempt.error)
             ratio, factor = self._rate(scheme, found, dt, step.stop)
             # Just after a late jump, t has too few digits for the steps that would be needed.
-            cramped = course.origin > 0 and now.t - course.origin < 1e3 * shortest(now.t)
+            cramped = pacing.origin > 0 and now.t - pacing.origin < 1e3 * shortest(now.t)
             if ratio > EXCESS[scheme] and not cramped:
                 self.shrink(now.t, dt * max(1 / ratio if scheme == "l1" else factor, 0.1))
                 return False
             size = dt * min(factor, 1.0 if self._rejected else GROWTH[scheme])
-            if factor > 1 and dt < course.size:  # it was cut short, which says nothing against more
-                size = max(size, min(course.size, dt * factor))
+            if factor > 1 and dt < pacing.size:  # it was cut short, which says nothing against more
+                size = max(size, min(pacing.size, dt * factor))
             if self._schedule.scheme is None and scheme == "sdirk4":
-                course.rival = self._l1_size(now, dt, attempt)
-            course.contrast = found.contrast
-        elif scheme == "l1" and not course.taken:
+                pacing.rival = self._l1_size(now, dt, attempt)
+            pacing.contrasts = found.contrasts
+        elif scheme == "l1" and not pacing.taken:
             size = dt * min(1.0, 25 * self._allowances["l1"].tolerance)
         elif scheme == "sdirk4":
             size = 5 * dt
-        assert attempt.ledger is not None
-        course.size, course.taken, self._rejected = size, course.taken + 1, False
-        course.highest_mean = max(course.highest_mean, attempt.ledger[0] / self._outset.volume)
-        course.stayed += 1
+        pacing.size, pacing.taken, self._rejected = size, pacing.taken + 1, False
+        pacing.stayed += 1
         if self._jumps:
-            self.course = Course(origin=step.label, highest_mean=course.highest_mean)
+            self.pacing = Pacing(origin=step.label)
         elif step.label < self._schedule.end:
             self._choose(step.label)
         return True
 
     def shrink(self, t: float, size: float) -> None:
         """Retry the stride from t, no longer than this."""
-        self.course.size, self._rejected = size, True
+        self.pacing.size, self._rejected = size, True
         if self.scheme == "sdirk4":
             self._choose(t)
 
     def _rate(self, scheme: str, found: Measure, dt: float, stop: float) -> tuple[float, float]:
         """The error over what is allowed, and by what factor the stride should change."""
-        allowance, age = self._allowances[scheme], stop - self.course.origin
-        ratio = max(found.error / allowance.allowed(self.course, found.change, dt, age), 1e-30)
+        allowance, age = self._allowances[scheme], stop - self.pacing.origin
+        ratio = max(found.error / allowance.allowed(self.pacing, found.change, dt, age), 1e-30)
         if allowance.frugal:
             ratio = max(ratio, found.growing / ROUGH_GROWTH)
-        if stop < self.course.wary and scheme == "sdirk4":
+        if stop < self.pacing.wary and scheme == "sdirk4":
             # No estimate sees the error at a jump, which goes as the square of the change.
-            allowed = 3 * self._tolerance * allowance.lenience(self.course, age)
+            allowed = 3 * self._tolerance * allowance.lenience(self.pacing, age)
             ratio = max(ratio, (found.change**2 / allowed) ** 2)
         # L1's estimate also reacts to a change of step, so its steps change gently.
-        factor = (ratio * self.course.care) ** -0.25 * (1 + dt / age if scheme == "l1" else 0.9)
+        factor = (ratio * self.pacing.care) ** -0.25 * (1 + dt / age if scheme == "l1" else 0.9)
         return ratio, min(factor, allowance.most_growth(found))
 
     def _l1_size(self, now: Moment, dt: float, attempt: Attempt) -> float:
         """How long a stride of l1 could be, judged by one of sdirk4."""
-        course, allowance = self.course, self._allowances["l1"]
-        if course.taken < 3:
+        pacing, allowance = self.pacing, self._allowances["l1"]
+        if pacing.taken < 3:
             return 0.0
         error = l1.error(now, attempt.unknowns - now.unknowns, dt)
-        found = allowance.measure(course, now, dt, attempt, error)
+        found = allowance.measure(pacing, now, dt, attempt, error)
         ratio, _ = self._rate("l1", found, dt, now.t + dt)
-        factor = min(1 / (ratio * course.care), allowance.most_growth(found), GROWTH["l1"])
-        return min(dt * factor, allowance.longest(course, now.t + dt - course.origin))
+        factor = min(1 / (ratio * pacing.care), allowance.most_growth(found), GROWTH["l1"])
+        return min(dt * factor, allowance.longest(pacing, now.t + dt - pacing.origin))
 
     def _choose(self, t: float) -> None:
-        course, age = self.course, t - self.course.origin
+        pacing, age = self.pacing, t - self.pacing.origin
 
         def reach(scheme: str, size: float) -> float:
-            size = min(size, self._allowances[scheme].longest(course, age))
+            size = min(size, self._allowances[scheme].longest(pacing, age))
             return self.stops.end_of(t, age, size, scheme) - t
 
-        if self._schedule.scheme is None and course.taken >= 3:
-            choose(course, age, reach)
+        if self._schedule.scheme is None and pacing.taken >= 3:
+            choose(pacing, age, reach)
 
     def _reach(self, t: float, stop: float) -> tuple[float, bool]:
         """It looks a hair beyond `stop`, for a jump right after it."""

@@ -1,0 +1,190 @@
+"""The sum of each field's equations over each piece of the mesh, which no linear solver keeps.
+
+These sums hold no flux. So they stay exact in a long step, when the storage drowns in the rounding
+of the transport and the Jacobian J is singular to working precision. Then one node a piece is
+pinned: (J + d eeᵀ) δ = −F + λe is solved for both right-hand sides, and λ follows from the sum. A
+field without a pin shares out what an inexact solve has left, in proportion to its update.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.algebra.elimination import cancelling
+from fracfem.algebra.equations import Iterate
+from fracfem.arrays import Array
+from fracfem.jit import compiled
+from fracfem.parallel import largest, total
+
+DROWNED = 1e-13
+"""The share of its terms below which a sum is mere rounding."""
+
+
+class Totals:
+    """Collective throughout. `piece` is that of each node; `Structure` has the other arguments."""
+
+    def __init__(
+        self, comm: MPI.Comm, piece: Array, held: list[Array], changes: Array, reads: Array
+    ) -> None:
+        self._comm, self._piece, self._changes, self._reads = comm, piece, changes, reads
+        self._count = int(largest(comm, piece.max(initial=0))) + 1
+        holding = [np.bincount(piece[nodes], minlength=self._count) for nodes in held]
+        self.closed = total(comm, holding) == 0
+        """For each field, the pieces that have no wall at which it is held."""
+
+    def correct(self, update: Array, now: Array, at: Iterate, pinned: Mapping[int, Array]) -> float:
+        """Make the update balance every piece, in place. `pinned` has the response to each pin.
+
+        Returns the share by which sharing out changes it, or NaN if rounding hides some total.
+        """
+        fields, piece = len(update), self._piece
+        which, directions = np.full(fields, -1), np.empty((0, *update.shape))
+        if pinned:
+            which[list(pinned)], directions = np.arange(len(pinned)), np.array([*pinned.values()])
+        sums = np.zeros((self._count, len(at.parts) + fields, fields + 1, 2))
+        _project(piece, at.parts, at.part_slopes, self._reads, now, update, which, directions, sums)
+        sums = total(self._comm, sums)
+        return _apply(piece, sums, self._changes, self.closed, which, directions, update)
+
+
+@compiled
+def _project(
+    piece: Array,
+    parts: Array,
+    slopes: Array,
+    reads: Array,
+    now: Array,
+    update: Array,
+    which: Array,
+    directions: Array,
+    sums: Array,
+) -> None:
+    """Add, net and gross, what each field's direction adds to each part, and the part itself.
+
+    Below the parts follow the sizes of the directions, and of the fields.
+    """
+    fields, ones, spread = len(update), np.ones(len(piece)), np.abs(update)
+    for p in range(len(parts)):
+        _add(piece, parts[p], ones, sums[:, p, fields])
+        for g in range(fields):
+            if not reads[p, g]:
+                continue
+            _add(piece, slopes[p, g], update[g], sums[:, p, fields])
+            if which[g] < 0:
+                _add(piece, slopes[p, g], spread[g], sums[:, p, g])
+            for f in range(fields):
+                if which[f] >= 0:
+                    _add(piece, slopes[p, g], directions[which[f], g], sums[:, p, f])
+    for g in range(fields if fields > 1 else 0):
+        sizes = sums[:, len(parts) + g]
+        _add(piece, now[g], ones, sizes[:, fields])
+        _add(piece, update[g], ones, sizes[:, fields])
+        for f in range(fields):
+            if which[f] >= 0 or f == g:
+                _add(
+                    piece, update[g] if which[f] < 0 else directions[which[f], g], ones, sizes[:, f]
+                )
+
+
+@compiled
+def _add(piece: Array, one: Array, other: Array, sums: Array) -> None:
+    current, net, gross = 0, 0.0, 0.0
+    for i in range(len(piece)):
+        if piece[i] != current:
+            sums[current, 0] += net
+            sums[current, 1] += gross
+            current, net, gross = piece[i], 0.0, 0.0
+        net += one[i] * other[i]
+        gross += abs(one[i] * other[i])
+    sums[current, 0] += net
+    sums[current, 1] += gross
+
+
+@compiled
+def _apply(
+    piece: Array,
+    sums: Array,
+    changes: Array,
+    closed: Array,
+    which: Array,
+    directions: Array,
+    update: Array,
+) -> float:
+    fields, most = len(update), 0.0
+    shares = np.zeros((len(sums), fields))
+    for each in range(len(sums)):
+        inexact = _shares(sums[each], changes, closed[:, each].copy(), which >= 0, shares[each])
+        most = inexact if np.isnan(inexact) else max(most, inexact)
+        if np.isnan(most):
+            return most
+    for g in range(fields):
+        for i in range(len(piece) if which[g] < 0 else 0):
+            update[g, i] += shares[piece[i], g] * abs(update[g, i])
+        for f in range(fields):
+            for i in range(len(piece) if which[f] >= 0 else 0):
+                update[g, i] += shares[piece[i], f] * directions[which[f], g, i]
+    return most
+
+
+@compiled
+def _shares(sums: Array, changes: Array, closed: Array, pinned: Array, shares: Array) -> float:
+    """Fill `shares` with the multiple of each direction that balances one piece."""
+    fields, reactions = changes.shape
+    speeds, scales = np.zeros((reactions, fields)), np.full(fields, 1e-300)
+    for f in range(fields):
+        for r in range(reactions):
+            speeds[r, f] = sums[fields + r, f, 1] / max(sums[f, f, 1], 1e-300)
+        for sizes in sums[fields + reactions :]:
+            if sizes[fields, 1] > 0:
+                scales[f] = max(scales[f], sizes[f, 1] / sizes[fields, 1])
+    weights, order = np.empty((fields, fields + reactions)), np.empty(fields, np.int64)
+    cancelling(changes, speeds, closed, weights, order)
+    net, gross = np.zeros((fields, fields + 1)), np.zeros((fields, fields + 1))
+    for f in range(fields):
+        for p in np.flatnonzero(weights[f]):
+            for g in range(fields + 1):
+                net[f, g] += weights[f, p] * sums[p, g, 0]
+                gross[f, g] += abs(weights[f, p]) * sums[p, g, 1]
+    columns, free = np.full(fields, -1), closed.copy()
+    for place in range(fields):
+        f = order[place]
+        column = _pivot(net[f], f, scales, free) if closed[f] else -1
+        if column < 0 or abs(net[f, column]) < DROWNED * gross[f, column]:
+            if closed[f] and fields > 1 and (pinned & free & (gross[f, :fields] > 0)).any():
+                return np.nan
+            continue
+        columns[f], free[column] = column, False
+        for other in order[place + 1 :]:
+            factor = net[other, column] / net[f, column]
+            for g in range(fields + 1):
+                net[other, g] -= factor * net[f, g]
+                gross[other, g] += abs(factor) * gross[f, g]
+    most = 0.0
+    for place in range(fields - 1, -1, -1):
+        f = order[place]
+        column = int(columns[f])
+        if column >= 0:
+            rest = net[f, fields]
+            for g in range(fields):
+                rest += net[f, g] * shares[g]
+            share = -rest / net[f, column]
+            # More than a little means that the update is mere rounding, or growth cancels storage.
+            if pinned[column] or abs(share) < 1:
+                shares[column] = share
+                most = max(most, 0.0 if pinned[column] else abs(share) * scales[column])
+    return most / scales.max()
+
+
+@compiled
+def _pivot(row: Array, own: int, scales: Array, free: Array) -> int:
+    """Its own direction, unless another does far more. So an empty field stays empty."""
+    best, most = -1, 0.0
+    for g in range(len(free)):
+        effect = abs(row[g]) / scales[g] * (1e3 if g == own else 1.0)
+        if free[g] and effect > most:
+            best, most = g, effect
+    return best

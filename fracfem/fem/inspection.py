@@ -1,0 +1,118 @@
+"""Looks at a solution for signs that the model or the mesh does not hold there."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from fracfem.arrays import Array, Values
+from fracfem.errors import AccuracyWarning
+from fracfem.fem.balance import Balance
+from fracfem.fem.ill_posed import IllPosed
+from fracfem.model.formulas.dual import filled
+from fracfem.model.local.physics import Terms
+from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
+from fracfem.parallel import largest, together
+
+UNRESOLVED = 2.0
+"""The drift along an edge at which the density changes sevenfold from node to node."""
+
+
+class Inspector:
+    """Collective throughout."""
+
+    def __init__(self, balance: Balance) -> None:
+        self._balance, self._sites, self._physics = balance, balance.sites, balance.physics
+        self._ill_posed = IllPosed(balance.sites, balance.physics)
+        self._particles = [each for each in balance.physics.species if each.species.particles]
+        self._most_arrivals = np.zeros(len(self._particles))
+        self.warnings: dict[str, str] = {}
+        """What it has warned of, once for each kind."""
+
+    def inspect(self, terms: Terms) -> None:
+        """Raise if the model has left its range here, and warn if the mesh no longer copes."""
+        with together(self._sites.comm):
+            self._physics.verify([each.known for each in terms.species])
+            for walls, own in zip(self._balance.walls, terms.species, strict=True):
+                walls.verify(own.known)
+            scores = [self._scores(species, terms) for species in self._particles]
+        peaks = [
+            [s.max(initial=0.0) if isinstance(s, np.ndarray) else s for s in row] for row in scores
+        ]
+        when = f" at t = {terms.t:.6g}" if terms.t else ""
+        for species, row, peak in zip(
+            self._particles, scores, largest(self._sites.comm, peaks), strict=True
+        ):
+            self._judge(species, terms, row, peak, when)
+
+    def _scores(self, species: SiteSpecies, terms: Terms) -> list[Values]:
+        own, unsound = terms.species[species.index], self._ill_posed.scores(species, terms)
+        watched = species.reads(species.source) and "removal" not in self.warnings
+        arrivals: Values = 0.0
+        if watched:
+            plain = species.source({**own.known}) if own.known.sides else own.arrivals
+            arrivals = filled(plain, self._sites.size)
+        steep, astray = self._steep(species, own), self._astray(species, own.rho.value)
+        return [unsound, steep, -arrivals, arrivals, astray, own.rho.value]
+
+    def _judge(
+        self, species: SiteSpecies, terms: Terms, scores: list[Values], peaks: Array, when: str
+    ) -> None:
+        unsound, steep, taken, given, astray, top = peaks
+        density = (
+            f"the density of {species.species.name}" if species.species.suffix else "the density"
+        )
+
+        def place(kind: int) -> str:
+            return self._sites.places.worst(filled(scores[kind], self._sites.size)) + when
+
+        if unsound:
+            raise self._ill_posed.error(species, terms, filled(scores[0], self._sites.size), when)
+        if steep > UNRESOLVED and "steep" not in self.warnings:
+            filling = species.crowding.filling
+            cure = f"the solution may be blowing up. Refine the mesh, or add {filling.key}"
+            self._warn(
+                "steep",
+                f"the mesh no longer resolves the aggregate near {place(1)}, where {density} is "
+                f"up to {top:.4g}; {'refine the mesh' if filling.variables else cure}",
+            )
+        self._most_arrivals[species.index] = most = max(self._most_arrivals[species.index], given)
+        if taken > 1e-3 * most and "removal" not in self.warnings:
+            self._warn(
+                "removal",
+                f"{species.source.key} is negative near {place(2)}, which takes away particles of "
+                f"age zero only; to remove them at any age use {species.death.key}",
+            )
+        if astray > 1e-9 * top and "astray" not in self.warnings:
+            self._warn(
+                "astray",
+                f"{density} leaves its bounds by {astray:.3g} near {place(4)}, since "
+                f"{self._sites.obtuse}; mesh again without obtuse angles, or more finely",
+            )
+
+    def _warn(self, kind: str, message: str) -> None:
+        self.warnings[kind] = message
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+    def _steep(self, species: SiteSpecies, terms: SpeciesTerms) -> Values:
+        sites, edges, density = self._sites, self._balance.edges.get(species.index), terms.rho.value
+        if not (
+            edges
+            and edges.follows
+            and (edges.follows != {species.index} or species.reads(species.signal))
+        ):
+            return 0.0
+        drift = np.abs(edges.conductances(terms.known).drift)
+        ends = density[sites.tails], density[sites.heads]
+        score = np.zeros(sites.size)
+        peak = np.maximum(*ends) > 0.1 * density.max(initial=0.0)
+        np.maximum.at(score, np.where(ends[0] > ends[1], sites.tails, sites.heads), drift * peak)
+        return score
+
+    def _astray(self, species: SiteSpecies, density: Array) -> Values:
+        if self._sites.obtuse is None or not all(
+            law.positive for law in self._physics.laws.values()
+        ):
+            return 0.0
+        return np.maximum(-density, density - species.crowding.capacity)

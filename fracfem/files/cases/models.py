@@ -1,0 +1,120 @@
+"""From the tables of a case file to a `Model` or a `Mixture`, and to its start."""
+
+from __future__ import annotations
+
+from fracfem.errors import InputError, blaming, unknown
+from fracfem.files.cases import schema
+from fracfem.files.cases.coefficients import CoefficientReader
+from fracfem.files.cases.toml import Table, Value
+from fracfem.model.coefficients.rules import Coefficient, rules_of
+from fracfem.model.laws.base import LAWS, WaitingLaw
+from fracfem.model.mixture import Mixture
+from fracfem.model.model import Boundary, Chemical, Model, PointRelease
+from fracfem.model.reactions import reaction_key
+from fracfem.solve.start import Start
+
+
+def read_model(tables: Table, reader: CoefficientReader) -> Model:
+    """One density, from [waiting], [model] and their kin."""
+    if tables.get("reactions"):
+        raise InputError(
+            "[reactions] needs [species]; for one density use model.source and model.death"
+        )
+    waiting, chemical = dict(tables["waiting"]), None
+    law = _law("waiting", waiting)
+    if "chemical" in tables:
+        chemical = Chemical(**reader.arguments(Chemical, "chemical", tables["chemical"]))
+    return Model(
+        law(**reader.arguments(law, "waiting", waiting, f"the law '{law.name}'")),
+        chemical=chemical,
+        boundary=_walls("boundary", tables.get("boundary", {}), reader),
+        regions=_regions(tables, reader),
+        **reader.arguments(Model, "model", tables.get("model", {})),
+    )
+
+
+def read_mixture(tables: Table, reader: CoefficientReader) -> Mixture:
+    """Several, from [species] and [reactions]."""
+    for name in ("waiting", "model", "boundary", "chemical"):
+        if tables.get(name) or (name == "waiting" and name in tables):
+            cure = "make it a species" if name == "chemical" else "put its keys in [species.NAME]"
+            raise InputError(f"a case with [species] has no [{name}]; {cure}")
+    rates = tables.get("reactions", {})
+    return Mixture(
+        {name: _species(f"species.{name}", own, reader) for name, own in tables["species"].items()},
+        {
+            text: reader.value(reaction_key(text), rate, ("rate", "k"))
+            for text, rate in rates.items()
+        },
+        regions=_regions(tables, reader),
+    )
+
+
+def read_start(name: str, table: Value, reader: CoefficientReader) -> tuple[Start, str]:
+    """The start and its age, from a table with the keys of [initial]."""
+    start = schema.validated(schema.InitialTable, name, table, reader.parameters)
+    if (start.density is None) == (start.point is None):
+        raise InputError(f"[{name}] needs either density or point, and not both")
+    if start.point is not None:
+        return PointRelease(start.point, 1.0 if start.mass is None else start.mass), start.age
+    if start.mass is not None:
+        raise InputError(f"{name}.mass goes with {name}.point; a density has its own mass")
+    return reader.value(f"{name}.density", start.density), start.age
+
+
+def read_starts(
+    tables: Table, reader: CoefficientReader
+) -> tuple[dict[str, Start], dict[str, str]]:
+    """The start and the age of each species. [initial] may give the age of all."""
+    common = schema.validated(
+        schema.InitialTable, "initial", tables.get("initial", {}), reader.parameters
+    )
+    if given := sorted(common.model_fields_set - {"age"}):
+        raise InputError(
+            f"initial.{given[0]}: each species has its own, as initial in [species.NAME]"
+        )
+    starts, ages = dict[str, Start](), dict.fromkeys(tables["species"], common.age)
+    for name, own in tables["species"].items():
+        key, value = f"species.{name}.initial", own.get("initial", 0.0)
+        if isinstance(value, dict) and {"density", "point"} & set(map(str.casefold, value)):
+            table = {"age": common.age} | schema.folded(key, value)
+            starts[name], ages[name] = read_start(key, table, reader)
+        else:
+            starts[name] = reader.value(key, value, (name, "initial", "density", "rho"))
+    return starts, ages
+
+
+def _species(name: str, table: Value, reader: CoefficientReader) -> Model:
+    own = schema.folded(name, table)
+    law, terms = _law(name, own), rules_of(Model)
+    own = schema.folded(name, own, ["law", *rules_of(law), *terms, "initial", "boundary"])
+    waiting = {key: own[key] for key in rules_of(law) if key in own}
+    waiting = {"mu": 1.0} | waiting if "mu" in rules_of(law) else waiting
+    parameters = reader.arguments(law, name, waiting, f"the law '{law.name}'")
+    walls = _walls(f"{name}.boundary", own.get("boundary", {}), reader)
+    arguments = reader.arguments(Model, name, {key: own[key] for key in terms if key in own})
+    with blaming(name):
+        return Model(law(**parameters), boundary=walls, **arguments)
+
+
+def _law(name: str, table: Table) -> type[WaitingLaw]:
+    """It takes the key `law` out of the table."""
+    with blaming(f"{name}.law"):
+        if (law := schema.keyword(table.pop("law", "power"))) not in LAWS:
+            raise InputError(unknown("law", law, sorted(LAWS)))
+    return LAWS[law]
+
+
+def _walls(name: str, table: Value, reader: CoefficientReader) -> dict[str, Boundary]:
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must name walls, as in boundary.left = {{ leak = 1 }}")
+    return {
+        wall: Boundary(**reader.arguments(Boundary, f"{name}.{wall}", condition))
+        for wall, condition in table.items()
+    }
+
+
+def _regions(tables: Table, reader: CoefficientReader) -> dict[str, Coefficient]:
+    return {
+        name: reader.value(f"regions.{name}", v) for name, v in tables.get("regions", {}).items()
+    }

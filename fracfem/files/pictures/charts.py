@@ -1,0 +1,124 @@
+"""Pictures of studies: convergence, the walk and fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.files.pictures.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    density_label,
+    literal,
+    new_figure,
+    shades,
+)
+from fracfem.study.assessment import Fit
+from fracfem.study.converge import Convergence
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def convergence(study: Convergence, within: str) -> Figure:
+    """Error against resolution, with the slope that is expected."""
+    figure, (panel,) = new_figure()
+    sizes, errors = (
+        study.cells if within == "space" else study.steps,
+        np.maximum(study.errors, 1e-17),
+    )
+    slope = 0.7 * errors[0] * 2.0 ** (-study.expected[0] * np.arange(len(sizes)))
+    panel.loglog(sizes, errors, "o-", color=BLUE, label=f"error in {within}")
+    panel.loglog(sizes, slope, "--", color=GREY, label=f"order {study.expected[0]:.3g}")
+    if study.other_error > 0.1 * errors.min():
+        panel.axhline(
+            study.other_error,
+            color=ORANGE,
+            linestyle=":",
+            label=f"error in {'time' if within == 'space' else 'space'}",
+        )
+    panel.set_xticks(sizes, [str(each) for each in sizes])
+    panel.set_xticks([], minor=True)
+    panel.set(xlabel="cells" if within == "space" else "steps", ylabel="relative error in L²")
+    panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
+class Comparison(NamedTuple):
+    """One species, by the label of each time: x and the density, and for the marks its error."""
+
+    name: str
+    lines: Mapping[str, tuple[Array, Array]]
+    marks: Mapping[str, tuple[Array, Array, Array]]
+
+
+def overlay(species: Sequence[Comparison], title: str) -> Figure:
+    """The walk's marks, with error bars, over the finite elements' lines."""
+    figure, panels = new_figure(min(len(species), 3), -(-len(species) // 3))
+    for panel, (name, lines, marks) in zip(panels, species, strict=False):
+        for (label, line), colour in zip(lines.items(), shades(len(lines)), strict=True):
+            panel.plot(*line, color=colour, label=label)
+            panel.errorbar(*marks[label], fmt="o", color=colour, markersize=2.5, elinewidth=0.8)
+        panel.set(xlabel="position x", ylabel=density_label(name), xmargin=0)
+        panel.set_title(f"lines: finite elements; dots: {title}", fontsize="medium")
+        panel.legend(frameon=False, fontsize="small")
+    for panel in panels[len(species) :]:
+        panel.remove()
+    return figure
+
+
+def fits(results: Mapping[str, Fit], label: str | None = None) -> Figure:
+    """Data and fits above, residuals below, with a column for each quantity."""
+    best = next(iter(results.values()))
+    data, names = best.data, list(best.predicted)[-3:]
+    figure, panels = new_figure(len(names), 2)
+    coordinates = [name for name in ("t", "x", "y", "z", "age") if name in data]
+    across = max(coordinates, key=lambda name: len(np.unique(data[name])), default=None)
+    abscissa = data[across] if across else np.arange(len(best.predicted[names[0]]))
+    others = np.transpose([data[name] for name in coordinates if name != across] or [0 * abscissa])
+    curve = np.unique(others, axis=0, return_inverse=True)[1]
+    order = np.lexsort((abscissa, curve))
+    breaks = np.flatnonzero(np.diff(curve[order])) + 1
+    for name, above, below in zip(names, panels, panels[len(names) :], strict=False):
+        above.errorbar(
+            abscissa,
+            data[name],
+            data.get("sigma"),
+            fmt="o",
+            color=GREY,
+            markersize=2.5,
+            elinewidth=0.6,
+            label="data",
+            zorder=1,
+        )
+        for (title, result), colour, style, marker in zip(
+            results.items(), (BLUE, ORANGE), ("-", "--"), "ox", strict=False
+        ):
+            line = (
+                np.insert(each[order].astype(float), breaks, np.nan)
+                for each in (abscissa, result.predicted[name])
+            )
+            above.plot(
+                *line,
+                style,
+                color=colour,
+                label=title,
+                marker="+" if 2 * len(breaks) > len(order) else None,
+            )
+            below.plot(
+                abscissa, data[name] - result.predicted[name], marker, color=colour, markersize=2.5
+            )
+        below.axhline(0, color=GREY, linewidth=0.8)
+        long = across == "t" and abscissa.max() > 1e3 * abscissa[abscissa > 0].min()
+        for panel, text in ((above, label or literal(name)), (below, "data − fit")):
+            panel.set(
+                xlabel={"t": "time t", None: "row"}.get(across, across),
+                ylabel=text,
+                xscale="log" if long else "linear",
+            )
+        above.legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,1 @@
+"""The folder of a run: its result files and its checkpoint."""

@@ -1,0 +1,131 @@
+"""The physics of a case in words, to tell whether a checkpoint belongs to it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fracfem.arrays import Array
+from fracfem.mesh.site_numbering import SiteNumbering
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.measured import Measured
+from fracfem.model.coefficients.places import AXES
+from fracfem.model.coefficients.rules import Coefficient, is_mesh_function, understood, variables_of
+from fracfem.model.formulas.formula import FUNCTIONS, Formula
+from fracfem.model.laws.base import label
+from fracfem.model.mixture import composition_of
+from fracfem.model.model import PointRelease
+from fracfem.parallel import on_root
+from fracfem.solve.case import Case, schedule_of
+from fracfem.solve.outset import ages_at_start
+from fracfem.solve.schedule import moments
+from fracfem.solve.start import starts_of
+
+
+def fingerprint(case: Case, sites: Sites, numbering: SiteNumbering) -> dict[str, str]:
+    """What may not change when a run goes on, by its key in a case file. Collective."""
+    assert case.initial is not None
+    comm, x, composition = sites.comm, numbering.coordinates(), composition_of(case.model)
+
+    def words(key: str, value: Coefficient) -> str:
+        leaf = understood(key, value)
+        if isinstance(leaf, Mapping):
+            listed = sorted(f"{name} = {words(key, each)}" for name, each in leaf.items())
+            return "{ " + ", ".join(listed) + " }"
+        if isinstance(leaf, Formula):
+            return _written(leaf)
+        if isinstance(leaf, Measured):
+            return f"a table ({leaf.digest()[:12]})"
+        if is_mesh_function(leaf):
+            assert sites.places.sample is not None
+            values = numbering.gather(sites.places.sample(leaf))
+            return on_root(comm, lambda: f"a function ({_digest(values)})")
+        assert callable(leaf)
+        return on_root(comm, lambda: f"a function ({_digest(_tried(key, leaf, x))})")
+
+    found = {f"{each.law_table}.law": label(each.law) for each in composition.species if each.law}
+    if composition.named:
+        found["species"] = ", ".join(each.name for each in composition.species)
+    listed = [(key, value) for key, value, _ in composition.terms]
+    listed += [(f"regions.{name}", value) for name, value in composition.regions.items()]
+    for key, start in starts_of(composition, case.initial).items():
+        if isinstance(start, PointRelease):
+            table = key.removesuffix(".point")
+            found[f"{table}.point"] = str(np.ravel(start.point).astype(float).tolist())
+            found[f"{table}.mass"] = repr(float(start.mass))
+        else:
+            listed.append((key, start))
+    for key, value in listed:
+        found[key] = ", ".join(filter(None, [found.get(key), words(key, value)]))
+    for name in dict.fromkeys(name for each in composition.species for name in each.walls):
+        on_wall = sites.summed(sites.wall(str(name))[1]) > 0
+        found[f"the wall of boundary.{name}"] = _measure(numbering, on_wall)
+    cells = numbering.cells()
+    found["mesh"] = on_root(
+        comm, lambda: f"{len(x)} sites ({_digest(x, numbering.keys, np.sort(cells.sum(axis=1)))})"
+    )
+    schedule = schedule_of(case)
+    return found | {
+        "initial.age": ", ".join(ages_at_start(composition, case.age)),
+        "time.scheme": schedule.scheme or "not set",
+        "time.rtol": repr(schedule.rtol) if schedule.steps is None else "none, with fixed steps",
+        "output.averages": str(list(case.averages)),
+        "output.ages": str(list(moments("output.ages", case.ages))),
+    }
+
+
+def differences(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """What has changed, a sentence each."""
+    changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+    if "mesh" in changed:
+        changed = [key for key in changed if not key.startswith("the wall")]
+    return [
+        f"{key} was {old.get(key, 'not set'):.80} and is now {new.get(key, 'not set'):.80}"
+        for key in changed
+    ]
+
+
+def _written(formula: Formula) -> str:
+    if not formula.arguments:
+        return formula.name if formula.variables else repr(float(formula.value))
+    parts = [_written(each) for each in formula.arguments]
+    if formula.name in FUNCTIONS or len(parts) == 1:
+        return f"{formula.name}({', '.join(parts)})"
+    return f"({parts[0]} {formula.name} {parts[1]})"
+
+
+def _tried(key: str, function: Callable[..., ArrayLike], x: Array) -> Array:
+    """A Python function can be known only by its values."""
+    names, spread = variables_of(key, function), np.linspace(0.01, 0.99, len(x))
+    known = dict(zip(AXES, x.T.copy(), strict=False)) | dict.fromkeys(("rho", "S", "c"), spread)
+    species = sorted(names - {*known, "t"})
+    known |= {name: spread ** (2 + i) for i, name in enumerate(species)}
+    with np.errstate(all="ignore"):
+        found = [
+            function(**{name: (known | {"t": t})[name] for name in names})
+            for t in (0.0, 0.37, 3.1, 270.0)
+        ]
+    return np.concatenate([np.ravel(each) for each in found])
+
+
+def _measure(numbering: SiteNumbering, chosen: Array) -> str:
+    places = np.flatnonzero(numbering.everywhere(1.0 * chosen))
+    return f"{len(places)} sites ({_digest(places)})"
+
+
+def _digest(*arrays: Array) -> str:
+    """Of the first six digits or so, which do not depend on the machine or its ranks."""
+    data = b""
+    for each in arrays:
+        if each.dtype.kind == "f":
+            top = np.abs(each[np.isfinite(each)]).max(initial=0.0) or 1.0
+            data += (
+                f"{top:.6e}".encode()
+                + (np.round(np.nan_to_num(each / top) * 1000003 + 0.123) + 0.0).tobytes()
+            )
+        else:
+            data += each.astype("<i8").tobytes()
+    return hashlib.sha256(data).hexdigest()[:12]

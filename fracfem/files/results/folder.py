@@ -1,0 +1,158 @@
+"""A folder of results. It lists what fracfem wrote there, and nothing else is ever removed."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Self
+
+from fracfem.errors import InputError, SolverError
+from fracfem.files.results import lock
+from fracfem.files.results.lock import Lock
+from fracfem.version import __version__
+
+LISTING = ".fracfem"
+PARTIAL = ".partial"
+FORMAT = 1
+"""The version of the result files."""
+
+
+class Folder:
+    """Nothing here is collective: one rank does the writing. Leaving it as a context unlocks it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, Lock(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def hold(self) -> None:
+        """Keep other runs out from now on."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.take()
+        except OSError as fault:
+            raise self._unusable(fault) from None
+
+    def listed(self) -> list[str]:
+        """What fracfem wrote here."""
+        try:
+            names = (self.path / LISTING).read_text(encoding="utf-8").split("\n")
+        except (OSError, UnicodeError):
+            return []
+        return [name for name in names if name not in ("", ".", "..") and Path(name).name == name]
+
+    def check(self, names: Iterable[str], overwrite: bool) -> None:
+        """Refuse to write these files where that would cost the user something."""
+        try:
+            if self.path.exists() and not self.path.is_dir():
+                raise InputError(f"{self.path} is a file, not a folder; choose another with --out")
+            self._lock.check()
+            ours = self.listed()
+            if not overwrite and any(os.path.lexists(self.path / name) for name in ours):
+                raise InputError(
+                    f"{self.path} already holds results; choose another folder with --out, "
+                    "replace them with --overwrite, or let a run go on with --resume"
+                )
+            for name in ours:  # the runs of a sweep
+                Lock(self.path / name).check()
+            for name in names:
+                inner = "=" in name and (self.path / name).is_dir()  # it guards its own files
+                if name not in ours and not inner and os.path.lexists(self.path / name):
+                    raise InputError(
+                        f"{self.path / name} was not written by fracfem, so not even --overwrite "
+                        "replaces it; move it, or choose another folder with --out"
+                    )
+        except OSError as fault:
+            raise self._unusable(fault) from None
+
+    def claim(self, names: Sequence[str], overwrite: bool, keep: Sequence[str] = ()) -> None:
+        """Make the folder ready for these files. Earlier results go, but for those to `keep`."""
+        self.check(names, overwrite)
+        self.hold()
+        self.check(names, overwrite)  # another run may have come and gone in between
+        try:
+            # The list comes first: if it cannot be written, nothing has been removed.
+            earlier = self.listed()
+            self._list([*earlier, *names])
+            self.remove([name for name in earlier if name not in keep])
+            self._list([*names, *(name for name in keep if name in earlier)])
+        except OSError as fault:
+            raise self._unusable(fault) from None
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """Explain a failure to write a file."""
+        try:
+            yield self.path / name
+        except OSError as fault:
+            raise SolverError(
+                f"cannot write {self.path / name}: {fault.strerror or fault}. Free some space or "
+                "make the folder writable; a run then goes on from its last checkpoint with "
+                "--resume"
+            ) from None
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[IO[bytes]]:
+        """Write a file that is, at every moment, either the old one or the whole new one."""
+        with self.writing(name) as path:
+            partial = path.with_name(name + PARTIAL)
+            try:
+                with partial.open("wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def write_bytes(self, name: str, data: bytes) -> None:
+        """Write a whole file."""
+        with self.replacing(name) as file:
+            file.write(data)
+
+    def write_text(self, name: str, text: str) -> None:
+        """Write a whole file of text."""
+        self.write_bytes(name, text.encode())
+
+    def write_json(self, name: str, content: Mapping[str, object]) -> None:
+        """Write a JSON file with its versions."""
+        self.write_text(
+            name, json.dumps({"format": FORMAT, "version": __version__, **content}, indent=2) + "\n"
+        )
+
+    def append_rows(self, name: str, rows: Iterable[Sequence[object]]) -> None:
+        """Add rows to a CSV file, with every digit."""
+        with self.writing(name) as path, path.open("a", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
+
+    def _list(self, names: Sequence[str]) -> None:
+        partial = self.path / (LISTING + PARTIAL)
+        partial.write_text("\n".join(dict.fromkeys(names)) + "\n", encoding="utf-8")
+        partial.replace(self.path / LISTING)
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Remove some of what is `listed`."""
+        for path in (self.path / (name + end) for name in names for end in ("", PARTIAL)):
+            if path.is_symlink() or not path.is_dir():
+                path.unlink(missing_ok=True)
+            elif path.suffix == ".bp":
+                shutil.rmtree(path)
+            else:  # a run of a sweep
+                inner = Folder(path)
+                inner.remove([*inner.listed(), LISTING, lock.NAME])
+                if not any(path.iterdir()):
+                    path.rmdir()
+
+    def _unusable(self, fault: OSError) -> InputError:
+        return InputError(
+            f"cannot write to {self.path}: {fault.strerror}; choose another folder with --out"
+        )

@@ -1,0 +1,168 @@
+"""The result files of one run, written as it goes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from time import monotonic
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.files.results.fields import FieldWriter
+from fracfem.files.results.folder import Folder
+from fracfem.mesh.probes import Probes
+from fracfem.mesh.site_numbering import SiteNumbering
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.places import AXES
+from fracfem.model.mixture import composition_of
+from fracfem.parallel import on_root, together, total
+from fracfem.solve.case import Case, in_time
+from fracfem.solve.frame import Frame
+from fracfem.solve.schedule import moments
+from fracfem.solve.state import State
+
+NAMES = (
+    "case.toml",
+    "probes.csv",
+    "series.csv",
+    "profile.csv",
+    "ages.csv",
+    "density.bp",
+    "density.png",
+    "summary.json",
+)
+
+
+def headers(case: Case, dimension: int) -> dict[str, list[str]]:
+    """The CSV files of a case, and their columns."""
+    axes, composition = AXES[:dimension], composition_of(case.model)
+    names = [each.name for each in composition.species]
+
+    def of_each(*quantities: str) -> list[str]:
+        return [name + each.suffix for each in composition.particles for name in quantities]
+
+    shape = ["mass", "min", "max", *(f"mean_{axis}" for axis in axes), "variance"]
+    found = {
+        "probes.csv": ["t", *axes, *names],
+        "series.csv": ["t", *of_each(*shape, *(f"avg_{name}" for name in case.averages))],
+    }
+    if len(case.ages):
+        found["ages.csv"] = ["t", *axes, "age", *of_each("xi", "older")]
+    if dimension == 1:
+        found["profile.csv"] = ["t", "x", *names]
+    if composition.named and len(set(series := found["series.csv"])) < len(series):
+        twice = next(name for name in series if series.count(name) > 1)
+        raise InputError(f"series.csv would have two columns '{twice}'; rename a species or region")
+    return found
+
+
+@dataclass
+class Record:
+    """All that the files show, so that a resumed run can write them again."""
+
+    series: list[list[float]] = field(default_factory=list)
+    frames: list[Frame] = field(default_factory=list)
+    """The solution at the output times."""
+
+
+class Results:
+    """Construction checks what is asked for, and writes nothing. Collective throughout."""
+
+    def __init__(self, folder: Folder, case: Case, sites: Sites) -> None:
+        self.folder, self.sites, self._comm = folder, sites, sites.comm
+        self.record, self.numbering = Record(), SiteNumbering(sites)
+        self.names = [each.name for each in composition_of(case.model).species]
+        self.probes = Probes(sites, case.probes, "output.probes")
+        self._ages, self._timed = moments("output.ages", case.ages), in_time(case)
+        if self._ages and not len(self.probes.points):
+            raise InputError("output.ages are given at the probes; add output.probes")
+        try:
+            self._averaging = np.reshape(
+                [sites.averaging(name) for name in case.averages], (len(case.averages), sites.size)
+            )
+        except InputError as fault:
+            raise InputError(f"output.averages: {fault}") from None
+        self.headers = headers(case, sites.places.x.shape[1])
+        if "profile.csv" in self.headers:
+            self.x, self.along = self._line()
+        self._fields = FieldWriter(folder, self.numbering, self.names)
+        self._flushed, self._flush_time = 0, -math.inf
+
+    def start(self) -> None:
+        """Write the headers, and what is on record already."""
+        for name, header in self.headers.items():
+            self._append(name, [header])
+        for frame in self.record.frames:
+            self._write_frame(frame)
+
+    def add(self, frame: Frame, output: bool) -> None:
+        """Take a step's solution. Rows of the series are written by `flush`."""
+        row = [frame.t]
+        for index in range(len(frame.composition.particles)):
+            state = State(frame, index)
+            # An empty domain has no centre.
+            shape = [*state.mean, state.variance] if state.mass else [0.0] * (len(state.mean) + 1)
+            row += [state.mass, state.min, state.max, *shape]
+            if len(self._averaging):
+                row.extend(total(self._comm, self._averaging @ frame.unknowns[index]))
+        self.record.series.append([float(each) for each in row])
+        if output:
+            self.record.frames.append(frame)
+            self._write_frame(frame)
+
+    def withdraw(self, after: float) -> None:
+        """Take back the rows of the series after this time."""
+        self.record.series = [row for row in self.record.series if row[0] <= after]
+        if self._flushed > len(self.record.series):
+            on_root(self._comm, lambda: self.folder.write_text("series.csv", ""))
+            self._append("series.csv", [self.headers["series.csv"]])
+            self._flushed = 0
+            self.flush()
+
+    @property
+    def due(self) -> bool:
+        """Whether this rank would flush now."""
+        return monotonic() - self._flush_time > 1
+
+    def flush(self) -> None:
+        """Bring series.csv up to date."""
+        rows, self._flushed = self.record.series[self._flushed :], len(self.record.series)
+        self._flush_time = monotonic()
+        self._append("series.csv", rows)
+
+    def close(self) -> None:
+        """Finish the files."""
+        self._fields.close()
+        self.flush()
+
+    def _write_frame(self, frame: Frame) -> None:
+        def rows(*columns: Array) -> list[list[float]]:
+            return np.column_stack([np.full(len(columns[0]), frame.t), *columns]).tolist()
+
+        points = self.probes.points
+        self._append("probes.csv", rows(points, *map(self.probes, frame.unknowns)))
+        if "profile.csv" in self.headers:
+            values = [self.numbering.gather(each)[self.along] for each in frame.unknowns]
+            self._append("profile.csv", rows(self.x, *values))
+        if self._ages:
+            kinds = range(len(frame.composition.particles))
+            counts = [each.ravel() for f in kinds for each in State(frame, f).ages(points)]
+            places = np.repeat(points, len(self._ages), axis=0)
+            self._append("ages.csv", rows(places, np.tile(self._ages, len(points)), *counts))
+        self._fields.write(frame.t, frame.unknowns)
+
+    def _append(self, name: str, rows: Sequence[Sequence[object]]) -> None:
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self.folder.append_rows(name, (row if self._timed else row[1:] for row in rows))
+
+    def _line(self) -> tuple[Array, Array]:
+        """The sites from left to right, on rank 0. Between media, the left one comes first."""
+        x, cells = self.numbering.coordinates()[:, 0], self.numbering.cells()
+        side = np.zeros(len(x))
+        np.add.at(side, cells, x[cells[:, ::-1]] - x[cells])
+        along = np.lexsort((side, x))
+        return x[along], along

@@ -1,0 +1,207 @@
+"""One case, solved into one folder."""
+
+from __future__ import annotations
+
+from contextlib import closing, suppress
+from time import perf_counter
+
+import numpy as np
+
+from fracfem.errors import FracfemError, InputError, SolverError
+from fracfem.files.cases.document import Document
+from fracfem.files.pictures import plots
+from fracfem.files.pictures.painter import paint
+from fracfem.files.results import checkpoint
+from fracfem.files.results.fingerprint import fingerprint
+from fracfem.files.results.folder import Folder
+from fracfem.files.results.writer import NAMES, Results
+from fracfem.jobs.report import Report
+from fracfem.jobs.signals import Interrupted, noting_signals
+from fracfem.parallel import largest, on_root
+from fracfem.solve.case import Case, solver_for
+from fracfem.solve.frame import Frame
+from fracfem.solve.transient import Run
+
+FILES = (*NAMES, checkpoint.NAME)
+SLOW = 2000
+
+
+class Job:
+    """Construction refuses all bad input, and writes nothing. Collective throughout."""
+
+    def __init__(self, case: Case, document: Document | None, folder: Folder) -> None:
+        self._started = perf_counter()
+        self._case, self._document, self._folder = case, document, folder
+        self.solver = solver_for(case)
+        self._comm = self.solver.sites.comm
+        try:
+            self.results = Results(folder, case, self.solver.sites)
+        except Exception:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Free the solver."""
+        self.solver.space.close()
+
+    def run(
+        self, overwrite: bool, resume: bool, interval: float, report: Report, label: str = ""
+    ) -> list[Frame]:
+        """Solve and write. After a failure the results so far are kept."""
+        solver, results = self.solver, self.results
+        with closing(self), self._folder, noting_signals(isinstance(solver, Run)) as signals:
+            self._prepare(overwrite, resume, report)
+            try:
+                results.start()
+                if isinstance(solver, Run):
+                    self._march(solver, signals, interval, report, label)
+                else:
+                    results.add(solver.solve(), output=True)
+            except (FracfemError, Interrupted) as fault:
+                with suppress(SolverError):
+                    self._finish(str(fault))
+                raise
+            self._finish("done")
+        if number := int(largest(self._comm, max(signals, default=0))):
+            # Or a sweep, or a script's loop, would go on as if nothing had been asked.
+            message = f"stopped after {label or 'the run'} was done; --resume does what is left"
+            raise Interrupted(message, number)
+        return results.record.frames
+
+    def pictures(self, frames: dict[str, Frame]) -> dict[str, plots.Picture]:
+        """The densities of each species that has a name, or else the one density, on rank 0."""
+        results, numbering, found = self.results, self.results.numbering, {}
+        line = "profile.csv" in results.headers
+        x = results.x[:, None] if line else numbering.coordinates()
+        cells, along = (
+            (np.empty((0, 2)), results.along) if line else (numbering.cells(), slice(None))
+        )
+        composition = self.solver.space.physics.composition
+        for f, species in enumerate(composition.particles):
+            values = {
+                label: numbering.gather(each.unknowns[f])[along] for label, each in frames.items()
+            }
+            found[species.name * composition.named] = plots.Picture(x, cells, values)
+        return found
+
+    def _prepare(self, overwrite: bool, resume: bool, report: Report) -> None:
+        solver, folder, comm = self.solver, self._folder, self._comm
+        text = self._document.text(folder.path) if self._document else None
+        if resume:  # before the checkpoint is read
+            on_root(comm, folder.hold)
+        saved = resume and on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
+        if isinstance(solver, Run):
+            self._physics = fingerprint(self._case, solver.sites, self.results.numbering)
+        if saved and isinstance(solver, Run):
+            checkpoint.restore(solver, self.results, self._physics)
+            self._check_outputs(solver)
+            report.note(f"going on from t = {solver.march.covered:.6g}")
+        elif resume:
+            on_root(comm, lambda: _check_restart(folder, text))
+        keep = [checkpoint.NAME] if saved else []
+        on_root(comm, lambda: folder.claim(FILES, overwrite or resume, keep))
+        if text:
+            on_root(comm, lambda: folder.write_text("case.toml", text))
+
+    def _check_outputs(self, run: Run) -> None:
+        t, written = run.march.covered, {frame.t for frame in self.results.record.frames}
+        missed = [each for each in run.schedule.times if each < t and each not in written]
+        if missed and self._case.times is not None:
+            raise InputError(
+                f"output.times holds {missed[0]:g}, which the checkpoint at t = {t:g} has passed; "
+                "remove it, or start anew in another folder"
+            )
+        if t in run.schedule.times and t not in written:
+            self.results.record.frames.append(run.frame(run.march.trajectory.reached()))
+
+    def _march(
+        self, run: Run, signals: list[int], interval: float, report: Report, label: str
+    ) -> None:
+        results, outputs, saved = self.results, set(run.schedule.times), perf_counter()
+        march, slow = run.march, run.schedule.scheme == "l1" and not run.schedule.steps
+        for stride in run.strides():
+            if stride.withdraws:
+                results.withdraw(march.covered)
+                report.note("the error in time is too large; starting again with shorter steps")
+            for reached in stride.reached:
+                results.add(run.frame(reached), reached.t in outputs)
+            report.progress(label, run.share, f"t = {march.t:.4g}, step {march.steps}")
+            if slow and march.steps >= SLOW:
+                slow = False
+                report.note("l1 needs many steps here; without time.scheme it is likely faster")
+            wishes = [results.due, perf_counter() - saved > interval, max(signals, default=0)]
+            flush, save, number = largest(self._comm, wishes)
+            if number and march.t < run.schedule.end:
+                raise Interrupted(
+                    f"stopped at t = {march.covered:.6g}; go on from there with --resume",
+                    int(number),
+                )
+            if flush:
+                results.flush()
+            if save:
+                self._save(run)
+                saved = perf_counter()
+
+    def _save(self, run: Run) -> None:
+        series, march = self.results.record.series, run.march
+        if march.resumable and series and series[-1][0] == march.covered > 0:
+            checkpoint.save(run, self.results, self._physics)
+
+    def _finish(self, status: str) -> None:
+        solver, results = self.solver, self.results
+        try:
+            if isinstance(solver, Run):
+                self._save(solver)
+        finally:
+            results.close()
+        if results.record.frames:
+            self._draw()
+        summary = {
+            "status": status,
+            **self._figures(),
+            "wall_seconds": perf_counter() - self._started,
+        }
+        on_root(self._comm, lambda: self._folder.write_json("summary.json", summary))
+
+    def _draw(self) -> None:
+        solver, record = self.solver, self.results.record
+        timed = isinstance(solver, Run)
+        frames = {f"t = {each.t:.6g}" if timed else "at rest": each for each in record.frames}
+        series, header, rows = np.array(record.series), self.results.headers["series.csv"], []
+        for name, picture in self.pictures(plots.some(frames, 10)).items():
+            low = header.index(f"min_{name}" if name else "min")
+            rows.append(plots.Row(name, [picture], series[:, [0, low, low + 1]] if timed else None))
+        long = isinstance(solver, Run) and solver.long
+        on_root(
+            self._comm,
+            lambda: self._folder.write_bytes("density.png", paint(plots.densities, rows, long)),
+        )
+
+    def _figures(self) -> dict[str, object]:
+        solver = self.solver
+        march = solver.march if isinstance(solver, Run) else None
+        return {
+            "scheme": march.scheme if march else "stationary",
+            "steps": march.steps if march else 0,
+            "rejected_steps": march.rejected if march else 0,
+            "newton_iterations": solver.space.newton.iterations,
+            "unknowns": solver.sites.nodes.index_map.size_global * len(self.results.names),
+            "modes": march.trajectory.modes if march else 0,
+            "ranks": self._comm.size,
+            "mass_error": float(solver.mass_error),
+            "time_error": solver.time_error,
+            "warnings": solver.warnings,
+            "solve_seconds": solver.seconds,
+        }
+
+
+def _check_restart(folder: Folder, text: str | None) -> None:
+    """A run that ended before its first checkpoint starts again, unless that would lose results."""
+    earlier = folder.path / "case.toml"
+    if (folder.path / "summary.json").exists() and not (
+        earlier.exists() and earlier.read_text(encoding="utf-8") == text
+    ):
+        raise InputError(
+            f"{folder.path} holds the results of another case, and no checkpoint; choose another "
+            "folder with --out, or replace them with --overwrite"
+        )

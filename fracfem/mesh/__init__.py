@@ -1,0 +1,1 @@
+"""Geometry, with no physics: domains, sites, probes and refinement."""

@@ -1,0 +1,140 @@
+"""A mesh as plain arrays on one rank, and the way to and from a distributed one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+
+from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.machine import host_memory
+from fracfem.mesh.domain import Curved, Domain
+from fracfem.parallel import on_root
+
+BYTES_PER_NODE = {1: 1500, 2: 2500, 3: 5000}
+
+
+@dataclass
+class MeshArrays:
+    """Cells list their nodes in the order of DOLFINx, corners first. Facets list their corners."""
+
+    shape: str
+    degree: int
+    x: Array
+    cells: Array
+    regions: dict[str, Array] = field(default_factory=dict)
+    boundaries: dict[str, Array] = field(default_factory=dict)
+
+
+def geometry_element(
+    shape: str, degree: int, dimension: int | None = None
+) -> ufl.AbstractFiniteElement:
+    """The element that maps the reference cell."""
+    variant = basix.LagrangeVariant.equispaced
+    vector = None if dimension is None else (dimension,)
+    return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=vector)
+
+
+def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
+    """Refuse a mesh that the machines cannot hold. Collective."""
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    need, have = nodes * BYTES_PER_NODE[dimension], hosts * on_root(comm, host_memory)
+    if need > have:
+        raise InputError(
+            f"a mesh of {nodes:.3g} nodes needs about {need / 1e9:.3g} GB of memory, and there "
+            f"are {have / 1e9:.3g} GB; use fewer cells, or more machines"
+        )
+
+
+def assembled(comm: MPI.Comm, arrays: MeshArrays) -> meshes.Mesh:
+    """The DOLFINx mesh of the cells that the ranks hold. Collective."""
+    element = geometry_element(arrays.shape, arrays.degree, arrays.x.shape[1])
+    # DOLFINx takes a facet with two cells on one rank to have no more, which cuts off branches.
+    solid = element.cell.topological_dimension == arrays.x.shape[1]
+    links = 2 if solid else None
+    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, links)
+    cells, x = (
+        np.ascontiguousarray(arrays.cells, np.int64),
+        np.ascontiguousarray(arrays.x, np.float64),
+    )
+    return meshes.create_mesh(
+        comm, cells, ufl.Mesh(element), x, partitioner if comm.size > 1 else None, links
+    )
+
+
+def distribute(comm: MPI.Comm, arrays: MeshArrays | None, kind: type[Domain] = Curved) -> Domain:
+    """The mesh that rank 0 holds, shared out. Collective."""
+    outline = None if arrays is None else replace(arrays, x=arrays.x[:0], cells=arrays.cells[:0])
+    outline, count = comm.bcast((outline, 0 if arrays is None else len(arrays.x)))
+    arrays = outline if arrays is None else arrays
+    assert arrays is not None
+    check_fits(comm, count, geometry_element(arrays.shape, 1).cell.topological_dimension)
+    mesh = assembled(comm, arrays)
+    given = mesh.topology.original_cell_index
+    regions = {name: np.flatnonzero(np.isin(given, each)) for name, each in arrays.regions.items()}
+    boundaries = {}
+    if arrays.boundaries:
+        facets = fingerprints(_facet_corners(mesh))
+        for name, corners in arrays.boundaries.items():
+            boundaries[name] = np.flatnonzero(np.isin(facets, fingerprints(corners)))
+    return kind(mesh, regions=regions, boundaries=boundaries)
+
+
+def collect(domain: Domain) -> MeshArrays | None:
+    """The whole mesh on rank 0, with its nodes numbered by their names. Collective."""
+    mesh, names = domain.mesh, domain.mesh.geometry.input_global_indices
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    facets = _facet_corners(mesh) if domain.boundaries else np.empty(0)
+    regions = {name: np.isin(np.arange(owned), each) for name, each in domain.regions.items()}
+    walls = {name: facets[each] for name, each in domain.boundaries.items()}
+    points = mesh.geometry.x[:, : mesh.geometry.dim]
+    parts = mesh.comm.gather(
+        (names, points, names[mesh.geometry.dofmaps[0][:owned]], regions, walls)
+    )
+    if parts is None:
+        return None
+    names, points, cells = (np.concatenate([part[i] for part in parts]) for i in range(3))
+    x = np.zeros((names.max() + 1, points.shape[1]))
+    x[names] = points
+    return MeshArrays(
+        mesh.topology.cell_type.name,
+        mesh.geometry.cmaps[0].degree,
+        x,
+        cells,
+        {
+            name: np.flatnonzero(np.concatenate([part[3][name] for part in parts]))
+            for name in regions
+        },
+        {name: np.concatenate([part[4][name] for part in parts]) for name in walls},
+    )
+
+
+def scrambled(nodes: Array) -> Array:
+    """A 64-bit number for each node, as good as random (the mixer of SplitMix64)."""
+    z = (nodes.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def fingerprints(corners: Array) -> Array:
+    """A number for each row that depends on its nodes, and not on their order."""
+    return scrambled(corners).sum(axis=-1, dtype=np.uint64)
+
+
+def _facet_corners(mesh: meshes.Mesh) -> Array:
+    """The names of the corners of each facet on this rank."""
+    topology, top = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(top - 1, top)
+    index = topology.index_map(top - 1)
+    nodes = meshes.entities_to_geometry(
+        mesh, top - 1, np.arange(index.size_local + index.num_ghosts, dtype=np.int32)
+    )
+    corners = len(basix.topology(mesh.basix_cell())[top - 1][0])
+    return mesh.geometry.input_global_indices[nodes[:, :corners]]

@@ -1,0 +1,102 @@
+"""The vertices of a mesh as the unknowns of P1 elements, and their exchange between ranks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.mesh.mesh_arrays import fingerprints
+from fracfem.parallel import on_root
+
+
+class Nodes:
+    """Arrays over nodes list those that this rank owns, and then its ghosts."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.space = fem.functionspace(mesh, ("Lagrange", 1))
+        self.index_map = self.space.dofmap.index_map
+        self.owned = self.index_map.size_local
+        self.size = self.owned + self.index_map.num_ghosts
+        self.of_cell: Array = self.space.dofmap.list
+        """The nodes of each cell, ghost cells too."""
+        self.owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        # Straight from the geometry: `tabulate_dof_coordinates` rounds differently on each rank,
+        # and a formula such as x < 0.5 would then disagree with itself.
+        vertex = np.zeros(self.size, dtype=np.int32)
+        vertex[self.of_cell] = mesh.geometry.dofmaps[0][:, : self.of_cell.shape[1]]
+        self.x: Array = mesh.geometry.x[vertex, : mesh.geometry.dim]
+        self.names: Array = mesh.geometry.input_global_indices[vertex]
+        """A number for each node that does not depend on the partition."""
+        self._buffer = la.vector(self.index_map)
+        if self.comm.size > 1 and mesh.topology.dim < mesh.geometry.dim:
+            self._check_joined()
+
+    def _check_joined(self) -> None:
+        parts = self.comm.gather(self.names[: self.owned])
+        if on_root(self.comm, lambda: len(np.unique(np.concatenate(parts))) < sum(map(len, parts))):
+            raise InputError(
+                "the mesh branches, and DOLFINx has cut it where ranks meet; pass "
+                "max_facet_to_cell_links=None to create_mesh and to its partitioner, or read it "
+                "with fracfem.read_mesh"
+            )
+
+    @cached_property
+    def cell_names(self) -> Array:
+        """A number for each cell that does not depend on the partition."""
+        try:
+            return self.mesh.topology.original_cell_index
+        except RuntimeError:  # a submesh has none
+            return fingerprints(self.names[self.of_cell]) >> np.uint64(12)
+
+    def spread(self, owned: Array) -> Array:
+        """Owners' values, with their copies at the ghosts. Collective."""
+        if self.comm.size == 1:
+            return owned
+        self._buffer.array[: self.owned] = owned[: self.owned]
+        self._buffer.scatter_forward()
+        return self._buffer.array.copy()
+
+    def collect(self, parts: Array) -> Array:
+        """The sum of all ranks' parts, at the nodes owned here. Collective."""
+        if self.comm.size == 1:
+            return parts
+        self._buffer.array[:] = parts
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self._buffer.array[: self.owned].copy()
+
+    def summed(self, parts: Array) -> Array:
+        """The sum of all ranks' parts, at every node. Collective."""
+        return self.spread(self.collect(parts))
+
+    def numbers(self) -> Array:
+        """The global index of each node."""
+        return np.concatenate([np.arange(*self.index_map.local_range), self.index_map.ghosts])
+
+    def pieces(self) -> Array:
+        """For each node, which of the mesh's separate pieces it is in. Collective."""
+        count, local = _components(
+            self.size, np.repeat(self.of_cell[:, 0], self.of_cell.shape[1]), self.of_cell.ravel()
+        )
+        if self.comm.size == 1:
+            return local
+        # Ranks join their own pieces at the nodes that they share.
+        shared = self.summed(np.ones(self.size)) > 1
+        counts = self.comm.allgather(count)
+        local = local + sum(counts[: self.comm.rank])
+        links = self.comm.allgather((self.numbers()[shared], local[shared]))
+        nodes, parts = (np.concatenate(each) for each in zip(*links, strict=True))
+        _, first, same = np.unique(nodes, return_index=True, return_inverse=True)
+        return _components(sum(counts), parts, parts[first][same])[1][local]
+
+
+def _components(size: int, tails: Array, heads: Array) -> tuple[int, Array]:
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)

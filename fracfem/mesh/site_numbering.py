@@ -1,0 +1,41 @@
+"""Values at the sites in an order that does not depend on the ranks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.mesh.sites import Sites
+from fracfem.model.formulas.dual import filled
+
+
+class SiteNumbering:
+    """Sites sorted by their node's name in the mesh as it was given, then by medium. Collective."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites, self._comm = sites, sites.comm
+        self._own_keys = sites.nodes.names[sites.node].astype(np.int64) * sites.media + sites.medium
+        self._owned = np.flatnonzero(sites.node < sites.nodes.owned)
+        keys = np.concatenate(self._comm.allgather(self._own_keys[self._owned]))
+        self._sorting = np.argsort(keys)
+        self.keys = keys[self._sorting]
+        self.position = np.searchsorted(self.keys, self._own_keys)
+        """Where each of this rank's sites stands in the order."""
+
+    def gather(self, values: Array | float) -> Array:
+        """All values in order on rank 0, and none on the others."""
+        parts = self._comm.gather(filled(values, self.sites.size)[self._owned])
+        return np.empty(0) if parts is None else np.concatenate(parts)[self._sorting]
+
+    def everywhere(self, values: Array) -> Array:
+        """All values in order, on every rank."""
+        return self._comm.bcast(self.gather(values))
+
+    def coordinates(self) -> Array:
+        """The position of each site, on rank 0."""
+        return np.column_stack([self.gather(column) for column in self.sites.places.x.T])
+
+    def cells(self) -> Array:
+        """The sites of each cell, on rank 0."""
+        parts = self._comm.gather(self.position[self.sites.of_cell])
+        return np.empty((0, 0), dtype=int) if parts is None else np.concatenate(parts)

@@ -1,0 +1,1 @@
+"""Formulas: from text to values, with their derivatives."""

@@ -1,0 +1,1 @@
+"""The model at its sites: all that needs no neighbour."""

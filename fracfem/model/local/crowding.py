@@ -1,0 +1,108 @@
+"""Volume filling and adhesion: how much fits, and at which densities the model is ill-posed."""
+
+from collections.abc import Callable, Set
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.model.coefficients.field import Field, Variables
+from fracfem.model.formulas.dual import Dual, Quantity, filled, slope_of, unknown_number, value_of
+
+
+class Crowding:
+    """q and a of one species at the sites. Nothing here is collective.
+
+    `own` holds the names of its own density.
+    """
+
+    def __init__(self, filling: Field, adhesion: Field, own: Set[str]) -> None:
+        self.filling, self.adhesion, self._own = filling, adhesion, own
+        self.active = bool(filling.variables | adhesion.variables)
+        self.shares_room = not filling.variables <= own
+        """Whether other species take up its room, so that it has no capacity of its own."""
+        self.alone = filling.variables | adhesion.variables <= own
+        self._size = 1 if filling.uniform and adhesion.uniform else len(filling.places)
+        limited = filling.variables and not self.shares_room
+        self.capacity = self._first_root() if limited else np.full(1, np.inf)
+        """The density at which q is zero: one for all sites, or one each."""
+        self._searched = 0.0
+        self._unsound = (np.full(1, np.inf), np.full(1, np.inf))
+
+    def factors(self, known: Variables, beyond: Array | None = None) -> tuple[Quantity, Quantity]:
+        """q and a, continued in a straight line so far `beyond` the known densities."""
+        factors = self.filling(known), self.adhesion(known)
+        if beyond is None:
+            return factors
+        q, a = (f + (f.slope * beyond).sum(axis=0) if isinstance(f, Dual) else f for f in factors)
+        return q, a
+
+    def ill_posed_range(self, reach: float) -> tuple[Array, Array]:
+        """The first densities, up to at least `reach`, at which ρ a³/q falls. Infinite if none."""
+        if self.active and self.alone and reach > self._searched:
+            self._searched = np.inf if np.isfinite(self.capacity).all() else 4 * reach
+            top = np.broadcast_to(np.minimum(self.capacity, self._searched), self._size)
+            start = _first(self._falls, np.zeros(self._size), top)
+            end = np.full(self._size, np.inf)
+            if np.isfinite(start).any():
+                rises = _first(lambda rho: ~self._falls(rho), np.minimum(start, top), top)
+                end = np.minimum(rises, self.capacity)
+            self._unsound = start, end
+        return self._unsound
+
+    def _at(self, rho: Array) -> Variables:
+        return dict.fromkeys(self._own, unknown_number(0, 1, rho))
+
+    def _falls(self, rho: Array) -> Array:
+        known = self._at(rho)
+        q, a = self.filling(known), self.adhesion(known)
+        q0, a0 = value_of(q), value_of(a)
+        diffusivity = a0 * q0 + rho * (3 * slope_of(a) * q0 - a0 * slope_of(q))
+        return (diffusivity < -1e-7 * np.abs(a0 * q0)) | (a0 < 0)
+
+    def _first_root(self) -> Array:
+        def room(rho: Array) -> Quantity:
+            return self.filling(self._at(rho))
+
+        def past(rho: Array, falling: Array) -> Array:
+            q = room(rho)  # (1 − ρ)² only touches zero, so a turn counts too
+            return ~(filled(q, len(rho)) > 0) | (falling & (slope_of(q) > 0))
+
+        low, high = np.zeros(self._size), np.full(self._size, np.inf)
+        empty = value_of(room(low))
+        falling = np.zeros(self._size, dtype=bool)
+        for rho in 4.0 ** np.arange(-70, 70):
+            level = np.full(self._size, rho)
+            high = np.where(np.isinf(high) & past(level, falling), rho, high)
+            searching = np.isinf(high)
+            if not searching.any():
+                break
+            low = np.where(searching, rho, low)
+            falling = np.where(searching, value_of(room(level)) < empty, falling)
+        found = np.isfinite(high)
+        root = _bisect(lambda rho: past(rho, falling), low, np.where(found, high, low))
+        # exp(−ρ) reaches zero only by underflow, long after it is negligible.
+        sudden = value_of(room(0.999 * root)) > 1e-100
+        return np.where(
+            found & sudden & ~(filled(room(root), self._size) > 1e-12 * empty), root, np.inf
+        )
+
+
+def _first(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The first point between `low` and `high` at which a condition holds; infinite if none."""
+    before, after = low, np.full_like(low, np.inf)
+    for share in np.linspace(0, 1, 257)[1:-1]:
+        point = low + share * (high - low)
+        after = np.where(np.isinf(after) & holds(point), point, after)
+        before = np.where(np.isinf(after), point, before)
+    found = np.isfinite(after)
+    if not found.any():
+        return after
+    return np.where(found, _bisect(holds, before, np.where(found, after, before)), np.inf)
+
+
+def _bisect(holds: Callable[[Array], Array], before: Array, after: Array) -> Array:
+    for _ in range(56):
+        middle = (before + after) / 2
+        there = holds(middle)
+        before, after = np.where(there, before, middle), np.where(there, middle, after)
+    return after

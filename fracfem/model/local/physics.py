@@ -1,0 +1,219 @@
+"""All species at their sites: every term of the equations that needs no neighbour."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.arrays import Array, Values
+from fracfem.jit import exactly
+from fracfem.model.coefficients.field import Field, Known, Sides, may_jump
+from fracfem.model.coefficients.places import Places
+from fracfem.model.coefficients.rules import of_state
+from fracfem.model.formulas.dual import Dual, Quantity, filled, unknown_number, value_of, where
+from fracfem.model.local.accounts import Accounts
+from fracfem.model.local.coupling import Coupling
+from fracfem.model.local.kinetics import SiteReaction
+from fracfem.model.local.switches import WIDEST, Crossings, Probe, Ramps
+from fracfem.model.local.terms import Response, SiteSpecies, SpeciesTerms
+from fracfem.model.species import Composition
+
+
+class Terms(NamedTuple):
+    """The local terms at some unknowns, with their derivatives by all of them."""
+
+    t: float
+    species: list[SpeciesTerms]
+    turnovers: list[Quantity]
+    """How fast each reaction runs."""
+
+
+class Switch(NamedTuple):
+    """A coefficient that might jump with the unknowns, and the species whose view it takes."""
+
+    field: Field
+    owner: SiteSpecies
+
+
+class Physics:
+    """Unknowns have a row a species and a column a site. Nothing here is collective."""
+
+    def __init__(self, composition: Composition, places: Places, ramp: float = WIDEST) -> None:
+        self.composition, self.places = composition, places
+        self._variables = names = [each.variable for each in composition.species]
+        self.species = species = [SiteSpecies(each, places, names) for each in composition.species]
+        self.reactions = reactions = [SiteReaction(r, places, names) for r in composition.reactions]
+        self.laws = {each.index: each.law for each in species if each.law}
+        self.mobile = np.array([each.mobile for each in composition.species])
+        self.particles = np.array([each.particles for each in composition.species])
+        self.lowest = np.where(self.particles, 0.0, -np.inf)[:, None]
+        self.capacity = np.array(np.broadcast_arrays(*(s.crowding.capacity for s in species)))
+        self.coupling = Coupling(species, reactions)
+        self.accounts = Accounts(composition, np.array([each.open for each in species]))
+        self.switches = [
+            Switch(field, each)
+            for each in species
+            for field in (
+                *each.changing,
+                *each.force,
+                each.crowding.filling,
+                each.crowding.adhesion,
+            )
+            if field.may_jump
+        ] + [Switch(each.rate, species[0]) for each in reactions if each.rate.may_jump]
+        self.switching = any(may_jump(key, value) for key, value, _ in composition.terms)
+        """Whether any coefficient might jump with the unknowns, at a wall too."""
+        self.ramps = Ramps((len(species), len(places)), ramp)
+        self.driven = any("t" in term.variables for term in composition.terms)
+        reading = [(s, t) for s in species for t in s.species.given if s.reads(t)]
+        self.following = [term.key for _, term in reading]
+        """The keys of the coefficients that depend on any density."""
+        self.following += [each.rate.key for each in reactions if each.catalysts]
+        self.linear = not reading and all(each.linear for each in reactions)
+        self.amplifying = any(
+            term.key != each.crowding.filling.key or each.crowding.shares_room
+            for each, term in reading
+        ) or any(not r.linear or bool(r.reactants and r.changes.sum() > 0) for r in reactions)
+        """Whether a small error might grow: whether densities interact, beyond crowding."""
+
+    def known(self, t: float, unknowns: Array) -> list[Known]:
+        """The variables as each species sees them, with the densities where they are defined."""
+        return self._views(t, list(self._bounded(unknowns)))
+
+    def terms(
+        self,
+        t: float,
+        unknowns: Array,
+        responses: Mapping[int, Response],
+        crossings: Crossings | None = None,
+    ) -> Terms:
+        """The terms at these unknowns. Without its response, a species has u = ρ."""
+        duals = [unknown_number(i, len(unknowns), row) for i, row in enumerate(unknowns)]
+        inside, beyond, bounded = self._bounded(unknowns), None, duals
+        if inside is not unknowns:  # only iterates go there
+            beyond = unknowns - inside
+            bounded = [
+                Dual(v, d.slope * (v == d.value)) for v, d in zip(inside, duals, strict=True)
+            ]
+        views = self._views(t, bounded)
+        if blend := self.ramps.blend(duals, crossings):
+            below, above = (
+                self._views(
+                    t, list(map(partial(where, blend.chosen), self._bounded(side), bounded))
+                )
+                for side in (blend.below, blend.above)
+            )
+            for each, known, *sides in zip(self.species, views, below, above, strict=True):
+                known.sides = Sides(sides[0], sides[1], blend.share * blend.chosen)
+                known["S"] = each.signal(known)
+        removals: list[Quantity] = [0.0] * len(duals)
+        turnovers = []
+        for reaction in self.reactions:
+            rate = reaction.rate(views[0])
+            turnovers.append(reaction.turnover(rate, views[0], duals))
+            for index in reaction.taken:
+                removals[index] = removals[index] + reaction.removal(index, rate, views[0])
+        found = []
+        for each, rho, known, removal in zip(self.species, duals, views, removals, strict=True):
+            if beyond is None or not each.crowding.active:
+                factors = each.crowding.factors(known)
+            else:
+                sloped = [Dual(v, d.slope) for v, d in zip(inside, duals, strict=True)]
+                view = each.view(self._shared(t, sloped))
+                factors = each.crowding.factors(known.changed(view), beyond)
+            found.append(each.terms(rho, known, factors, removal, responses.get(each.index)))
+        return Terms(t, found, turnovers)
+
+    def probe(self, switch: Switch, t: Values, sites: Array | None = None) -> Probe:
+        """A coefficient as a function of the unknowns. One of a wall is zero off its `sites`."""
+        field, owner = switch
+
+        def probe(unknowns: Array) -> Array:
+            known = owner.view(self._shared(t, list(self._bounded(unknowns))))
+            if sites is None:
+                return filled(field(known), len(self.places))
+            values = np.zeros(len(self.places))
+            values[sites] = value_of(field(known.only(sites, field.variables)))
+            return values
+
+        return probe
+
+    def leverage(self, switch: Switch, unknowns: Array) -> dict[int, Values]:
+        """How fast each species would change, were this source, death or rate of a reaction 1."""
+        field, owner = switch
+        if field is owner.source or field is owner.death:
+            return {owner.index: 1.0 if field is owner.source else -unknowns[owner.index]}
+        return next((each.leverage(unknowns) for each in self.reactions if each.rate is field), {})
+
+    def uniform_rates(self, index: int, times: list[float]) -> Array | None:
+        """α + θ of a species at these times, if it depends on nothing else."""
+        species, taking = self.species[index], [r for r in self.reactions if index in r.taken]
+        parts = [(species.tempering, 1), (species.death, 1)]
+        parts += [(each.rate, -each.changes[index]) for each in taking]
+        steady = all(field.uniform and field.variables <= {"t"} for field, _ in parts)
+        if not (steady and all(each.linear for each in taking)):
+            return None
+        rates = [[n * field({"t": np.float64(t)}) for field, n in parts] for t in times]
+        return np.array(rates, dtype=float).sum(axis=1)
+
+    def overfill(self, terms: Terms) -> Values:
+        """The share of each density that must go, where species have overfilled a common room."""
+        found: Values = 0.0
+        for each, own in zip(self.species, terms.species, strict=True):
+            q = own.filling
+            if (
+                each.crowding.shares_room
+                and each.law
+                and isinstance(q, Dual)
+                and q.value.min(initial=0) < 0
+            ):
+                filling = np.minimum(q.slope * [other.rho.value for other in terms.species], 0.0)
+                share = np.minimum(q.value, 0.0) / (
+                    np.minimum(filling.sum(axis=0), q.value) - 1e-300
+                )
+                found = np.maximum(found, share * (filling < 0))
+        return found
+
+    def verify(self, views: Sequence[Known]) -> None:
+        """Refuse coefficients that have left their range."""
+        for each, known in zip(self.species, views, strict=True):
+            for field in each.changing:
+                field.checked(known)
+        for reaction in self.reactions:
+            reaction.rate.checked(views[0])
+
+    def foresee(self, times: Array) -> None:
+        """Refuse now what will leave its range later, as far as the densities have no say in it."""
+        watched = [(each, field) for each in self.species for field in each.changing]
+        watched += [(self.species[0], each.rate) for each in self.reactions]
+        for each, field in watched:
+            names = each.variables(field)
+            for t in times if "t" in names and of_state(names) <= {"S"} else []:
+                field.checked({"t": t, "S": each.signal({"t": t}) if "S" in names else 0.0})
+
+    def _bounded(self, unknowns: Array) -> Array:
+        if self.linear or not _beyond(unknowns, self.lowest, self.capacity):
+            return unknowns
+        return unknowns.clip(self.lowest, self.capacity)
+
+    def _shared(self, t: Values, densities: Sequence[Quantity]) -> dict[str, Quantity]:
+        return {"t": np.float64(t), **dict(zip(self._variables, densities, strict=True))}
+
+    def _views(self, t: float, densities: Sequence[Quantity]) -> list[Known]:
+        shared = self._shared(t, densities)
+        return [each.view(shared) for each in self.species]
+
+
+@exactly
+def _beyond(unknowns: Array, lowest: Array, capacity: Array) -> bool:
+    """Whether any is out of its bounds. NumPy needs three calls for this."""
+    found, last = False, capacity.shape[1] - 1
+    for row in range(len(unknowns)):
+        for i in range(unknowns.shape[1]):
+            found |= (
+                unknowns[row, i] < lowest[row, 0] or unknowns[row, i] > capacity[row, min(i, last)]
+            )
+    return found

@@ -1,0 +1,137 @@
+"""One species at its sites: its coefficients, and the terms that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracfem.arrays import Array, Selection, Values
+from fracfem.errors import InputError
+from fracfem.model.coefficients.field import Field, Known, Variables
+from fracfem.model.coefficients.places import Places, describe
+from fracfem.model.coefficients.rules import Term, of_state
+from fracfem.model.formulas.dual import Dual, Quantity
+from fracfem.model.laws.site_law import SiteLaw
+from fracfem.model.local.crowding import Crowding
+from fracfem.model.species import Species
+
+type Response = Callable[[Quantity], tuple[Quantity, Quantity]]
+"""Given the rate α + θ, what the memory says: ρ = held + gain · escape."""
+
+
+@dataclass(slots=True)
+class SpeciesTerms:
+    """The local terms of one species. Particles flow from i to j as push[i] · room[j]."""
+
+    known: Known
+    rho: Dual
+    escape: Quantity
+    """The rate at which waiting times end, per unit volume."""
+    rate: Quantity
+    """α + θ, which decays the memory. θ counts the reactions that take the species away."""
+    u: Quantity
+    filling: Quantity
+    adhesion: Quantity
+    push: Quantity
+    """u a²"""
+    room: Quantity
+    """q / a"""
+    growth: Quantity
+    """Its source less its deaths, apart from all reactions."""
+    arrivals: Quantity
+    deaths: Quantity
+
+
+class SiteSpecies:
+    """Its coefficients, evaluated as far as they can be. Nothing here is collective."""
+
+    def __init__(self, species: Species, places: Places, variables: Sequence[str]) -> None:
+        self.species, self._places = species, places
+        self.index = variables.index(species.variable)
+        self._index_of = {"rho": self.index} | {name: i for i, name in enumerate(variables)}
+        own = {name for name, index in self._index_of.items() if index == self.index}
+        fields = {name: Field(*term, places) for name, term in species.terms.items()}
+        self.tempering, self.death, self.source = (
+            fields[k] for k in ("tempering", "death", "source")
+        )
+        self.signal, self.sensitivity = fields["signal"], fields["sensitivity"]
+        if own & self.source.variables:  # logistic growth is negative past its limit
+            self.source.rule = replace(self.source.rule, at_least=-np.inf)
+        self.crowding = Crowding(fields["volume_filling"], fields["adhesion"], own)
+        if species.force and len(species.force) != places.x.shape[1]:
+            raise InputError(
+                f"{species.force[0].key} needs {places.x.shape[1]} component(s), one for each axis"
+            )
+        self.force = [Field(*term, places) for term in species.force]
+        self.law: SiteLaw | None = None
+        if species.law:
+            self.law = SiteLaw.of(species.law, species.law_table, places, self._steady)
+        self.climbs = not self.signal.uniform or bool(of_state(self.signal.variables))
+        self.drift = [*self.force, *[self.signal, self.sensitivity] * self.climbs]
+        """The coefficients that make it drift."""
+        checked = self.signal, self.tempering, self.death, self.source, self.sensitivity
+        self.changing = [each for each in checked if each.variables]
+        """The coefficients that may leave their range during a run."""
+        self.reacts = self.death.constant != 0 or self.source.constant != 0
+        self.open = self.reacts or bool(species.walls)
+        """Whether any of it comes or goes, apart from reactions."""
+
+    def variables(self, *coefficients: Field | Term) -> frozenset[str]:
+        """What these of its coefficients depend on, if only through the signal."""
+        names = frozenset[str]().union(*(each.variables for each in coefficients))
+        return names | self.signal.variables if "S" in names else names
+
+    def reads(self, *coefficients: Field | Term) -> set[int]:
+        """The species that they depend on."""
+        return {self._index_of[name] for name in of_state(self.variables(*coefficients)) - {"S"}}
+
+    def view(self, shared: Variables) -> Known:
+        """The variables as its own coefficients see them."""
+        known = Known(shared)
+        known.setdefault("rho", shared[self.species.variable])
+        known["S"] = self.signal(known)
+        return known
+
+    def terms(
+        self,
+        rho: Dual,
+        known: Known,
+        factors: tuple[Quantity, Quantity],
+        removal: Quantity,
+        respond: Response | None,
+    ) -> SpeciesTerms:
+        """The terms, given q and a, and the rate at which reactions take it away."""
+        (q, a), law = factors, self.law
+        tempering, death, arrivals = self.tempering(known), self.death(known), self.source(known)
+        rate = (tempering + death if law else death) + removal
+        escape: Quantity = 0.0
+        u: Quantity = rho if self.species.mobile else 0.0
+        if law and respond:
+            held, gain = respond(rate)
+            u = escape = (rho - held) / gain
+            if law.finite_jump:
+                u = (
+                    escape if self.tempering.constant == 0 else escape + tempering * rho
+                ) * law.spread
+        push, room = (u, q) if self.crowding.adhesion.constant == 1 else (u * (a * a), q / a)
+        deaths = 0.0 if self.death.constant == 0 else death * rho
+        return SpeciesTerms(
+            known, rho, escape, rate, u, q, a, push, room, arrivals - deaths, arrivals, deaths
+        )
+
+    def verify_density(self, key: str, density: Array, sites: Selection = slice(None)) -> None:
+        """Refuse a given density at which there is no room."""
+        capacity = np.broadcast_to(self.crowding.capacity, len(self._places))[sites]
+        if (over := density > capacity * (1 + 1e-12)).any():
+            site = int(np.argmax(over))
+            raise InputError(
+                f"{key} gives the density {density[site]:.6g} at "
+                f"{describe(self._places.x[sites][site])}, above the capacity {capacity[site]:.6g} "
+                f"at which {self.crowding.filling.key} is zero; lower it or raise the capacity"
+            )
+
+    def _steady(self, term: Term) -> Values:
+        known = {"S": self.signal({})} if "S" in term.variables else {}
+        return Field(*term, self._places).checked(known)

@@ -1,0 +1,144 @@
+"""What a solve knows: a list of species, and the reactions between them.
+
+One density is a list of one. A chemical is a species without memory, whose value may have any sign.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.errors import InputError, unknown
+from fracfem.model.coefficients.rules import Coefficient, Term, check, declared, of_state, rules_of
+from fracfem.model.formulas.parser import plain
+from fracfem.model.laws.base import WaitingLaw
+from fracfem.model.laws.power import PowerLaw, is_immobile
+from fracfem.model.model import Chemical, Model, unsteady_law
+from fracfem.model.reactions import Reaction
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """One unknown field. Its terms carry the keys by which users know them."""
+
+    name: str
+    terms: Mapping[str, Term]
+    """Those of `Model` but the force, by their names there."""
+    given: tuple[Term, ...]
+    """All coefficients that the user could have set."""
+    law: WaitingLaw | None = None
+    """None if it has no memory, and either does not move or has a `spreading`."""
+    law_table: str = ""
+    force: tuple[Term, ...] = ()
+    walls: Mapping[str, Term] = field(default_factory=dict)
+    spreading: Term | None = None
+    """The diffusivity in Fick's law."""
+    start: Term | None = None
+    """Its start, if that is part of the model."""
+    particles: bool = True
+    """Whether it has bounds, a mass and ages. A chemical has not."""
+    suffix: str = ""
+    """What tells its columns in the results from those of other species."""
+
+    @property
+    def variable(self) -> str:
+        """Its name in formulas."""
+        return plain(self.name)
+
+    @property
+    def mobile(self) -> bool:
+        """Whether anything flows."""
+        return self.law is not None or self.spreading is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Composition:
+    """The species, particles first. Construction refuses names that stand for nothing."""
+
+    species: tuple[Species, ...]
+    reactions: tuple[Reaction, ...]
+    regions: Mapping[str, Coefficient]
+    named: bool
+    """Whether the user has named the species, and so gives and gets all things by name."""
+
+    def __post_init__(self) -> None:
+        variables = [each.variable for each in self.species if self.named]
+        for species in self.species:
+            signal = species.terms["signal"].variables
+            for term in species.given:
+                check(*term, variables)
+            for term in declared(species.law, species.law_table) if species.law else ():
+                if "S" in term.variables and of_state(signal):
+                    raise unsteady_law(term.key)
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every coefficient."""
+        own = [term for species in self.species for term in species.given]
+        return own + [each.rate for each in self.reactions]
+
+    @cached_property
+    def particles(self) -> tuple[Species, ...]:
+        """The species that have a mass."""
+        return tuple(each for each in self.species if each.particles)
+
+    @cached_property
+    def changes(self) -> Array:
+        """The net change ν of each species, with a column for each reaction."""
+        columns = [each.changes for each in self.reactions]
+        return np.array(columns, dtype=int).reshape(len(columns), len(self.species)).T
+
+    def each[T](self, key: str, given: T | Mapping[str, T], default: T) -> list[T]:
+        """What is given by name, for each kind of particle in turn."""
+        if not self.named:
+            return [given]  # type: ignore[list-item]
+        names = [each.name for each in self.particles]
+        if not isinstance(given, Mapping):
+            raise InputError(f'{key} must go by species, as in {{"{names[0]}": ...}}')
+        if strange := [name for name in given if name not in names]:
+            raise InputError(f"{key}: {unknown('species', str(strange[0]), names)}")
+        return [given.get(name, default) for name in names]
+
+
+def particle_species(model: Model, name: str | None = None) -> Species:
+    """A model alone, or as the named species of a mixture."""
+    table = None if name is None else f"species.{name}"
+    own, walls = list(declared(model, table or "model")), {}
+    for wall, boundary in model.boundary.items():
+        (walls[wall],) = declared(
+            boundary, f"{table}.boundary.{wall}" if table else f"boundary.{wall}"
+        )
+    law = None if table and is_immobile(model.waiting) else model.waiting
+    if law is None and walls:
+        raise InputError(
+            f"{table} does not move, so it passes no wall; remove its boundary, or give it a "
+            "diffusivity"
+        )
+    return Species(
+        name or "rho",
+        {term.key.rpartition(".")[2]: term for term in own if not term.rule.many},
+        (*(declared(law, table or "waiting") if law else ()), *own, *walls.values()),
+        law,
+        table or "waiting",
+        tuple(term for term in own if term.rule.many),
+        walls,
+        suffix="" if name is None else f"_{name}",
+    )
+
+
+def chemical_species(chemical: Chemical) -> Species:
+    """Its reaction is its source."""
+    given = dict(zip(rules_of(chemical), declared(chemical, "chemical"), strict=True))
+    plain_terms = particle_species(Model(PowerLaw(1, 1)), "c").terms
+    return Species(
+        "c",
+        {**plain_terms, "source": given["reaction"]},
+        tuple(given.values()),
+        spreading=given["diffusivity"],
+        start=given["initial"],
+        particles=False,
+    )

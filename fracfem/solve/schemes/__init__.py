@@ -1,0 +1,1 @@
+"""The time schemes, one a file, and what they share."""

@@ -1,0 +1,62 @@
+"""The times over which a model first changes. Everything here is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.model.formulas.dual import slope_of, value_of
+from fracfem.model.local.physics import Physics, Terms
+from fracfem.parallel import largest, smallest
+
+
+def lowest_order(physics: Physics) -> float:
+    """The power of t with which the densities start to move."""
+    orders = [
+        np.min(law.order, initial=1) for law in physics.laws.values() if law.order is not None
+    ]
+    return float(smallest(physics.places.comm, min(orders, default=1.0)))
+
+
+def extent(physics: Physics) -> float:
+    """The longest side of the bounding box."""
+    x = physics.places.x
+    ends = largest(physics.places.comm, [np.max(e, axis=0, initial=-np.inf) for e in (x, -x)])
+    return float(ends.sum(axis=0).max())
+
+
+def reaction_rates(physics: Physics, terms: Terms) -> Array:
+    """How fast each kind of birth, death and reaction tells, where it is fastest."""
+    slopes = [
+        slope_of(q, f) for f, own in enumerate(terms.species) for q in (own.deaths, own.arrivals)
+    ]
+    for reaction, turnover in zip(physics.reactions, terms.turnovers, strict=True):
+        slopes += [slope_of(turnover, f) for f in reaction.taken + reaction.made]
+    return largest(physics.places.comm, [np.max(np.abs(each), initial=0.0) for each in slopes])
+
+
+def reaction_time(physics: Physics, terms: Terms) -> float:
+    """The shortest time in which any of them tells."""
+    rate = float(reaction_rates(physics, terms).max())
+    return 1 / rate if rate else np.inf
+
+
+def fastest_time(physics: Physics, terms: Terms, limit: float) -> float:
+    """About when particles first cross the domain or react, up to `limit`."""
+    limit, length = min(limit, reaction_time(physics, terms)), extent(physics)
+
+    def crossed(t: float) -> bool:
+        with np.errstate(all="ignore"):
+            speeds = [
+                law.speed(1 / t, value_of(terms.species[f].rate)) for f, law in physics.laws.items()
+            ]
+        speed = max((np.max(each, initial=0.0) for each in speeds), default=0.0)
+        return bool(largest(physics.places.comm, speed) * t * 10 > length**2)
+
+    if not crossed(limit):
+        return limit
+    low, high = np.log(limit) - 230, np.log(limit)
+    for _ in range(10):
+        middle = (low + high) / 2
+        low, high = (low, middle) if crossed(np.exp(middle)) else (middle, high)
+    return float(np.exp(low))
