@@ -7,6 +7,7 @@ nav:
   - tutorial.md
   - model.md
   - case-files.md
+  - species.md
   - meshes-and-tables.md
   - results.md
   - python.md

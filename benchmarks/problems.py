@@ -30,6 +30,14 @@ def crowded(cells: int, steps: int) -> fracfem.Case:
     return fracfem.Case(CROWDED, square(cells), START, [1.0], steps=steps)
 
 
+def chain(count: int) -> fracfem.Case:
+    """L1 steps of A → B → … → nothing, all crowded."""
+    names = list("ABCD"[:count])
+    reactions = {f"{a} -> {b}": 1.0 for a, b in zip(names, [*names[1:], ""], strict=True)}
+    mixture = fracfem.Mixture(dict.fromkeys(names, CROWDED), reactions)
+    return fracfem.Case(mixture, square(128), dict.fromkeys(names, START), [1.0], steps=20)
+
+
 def solve(case: fracfem.Case) -> tuple[float, fracfem.State, Any]:
     """The seconds of all work in the steps, the last state, and the run."""
     run = solver_for(case)

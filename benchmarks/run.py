@@ -211,6 +211,16 @@ def scaling() -> Rows:
     )
 
 
+def species() -> Rows:
+    (one, lone, _), (four, chained, _) = (
+        min((problems.solve(problems.chain(count)) for _ in range(3)), key=lambda each: each[0])
+        for count in (1, 4)
+    )
+    agree(chained["A"].density.x.array, lone["A"].density.x.array, 1e-8)
+    details = f"{four:.2f} s, {one:.2f} s"
+    yield "a chain of four species over one, 20 steps on 128 × 128 cells", details, four / one, 6
+
+
 def alone(cells: int, count: int, ranks: int = 1) -> dict[str, float]:
     """`problems.crowded` in a fresh process."""
     launcher = [BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)
@@ -303,7 +313,19 @@ def agree(ours: Any, other: Any, tolerance: float) -> None:
 if __name__ == "__main__":
     problems.solve(problems.crowded(150, 2))
     print("| measure | details | figure | target |\n|---|---|---|---|")
-    for benchmark in (markov, accuracy, estimate, memory, steps, scaling, line, start, walk, fit):
+    for benchmark in (
+        markov,
+        accuracy,
+        estimate,
+        memory,
+        steps,
+        scaling,
+        species,
+        line,
+        start,
+        walk,
+        fit,
+    ):
         if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
             for measure, details, figure, target in benchmark():
                 met = figure <= target if target > 0 else figure >= -target

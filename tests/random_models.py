@@ -18,6 +18,7 @@ from fracfem.mesh.shapes import block
 from fracfem.solve.case import solver_for
 
 KINDS = ("growth", "front", "drive", "chemical", "walls", "bistable", "crowd", "switch")
+MIXTURES = 3000
 
 
 class Dice:
@@ -135,8 +136,43 @@ def switch(dice):
     return 10.0, dice.decades(0.1, 1), terms, "0.9*exp(-(x/3)^4)", dice.between(2, 6) / rate
 
 
+def mixture(dice):
+    """Reacting species and their starts, on the unit interval, and an end."""
+    rate = dice.decades(0.3, 300)
+    reactions, terms, starts = dice.among(
+        (
+            {"A + B -> C": rate, "C -> A + B": dice.decades(0.01, 30)},
+            {"signal": f"{dice.between(0, 3)}*x"},
+            {"A": "x < 0.31", "B": "2*x"},
+        ),
+        (
+            {"A -> 2 A": 2, "A + B -> 2 B": 2, "B -> C": dice.between(1, 3)},
+            {},
+            {"A": "1 + 0.8*cos(pi*x)", "B": f"{dice.decades(1e-6, 1)}*x"},
+        ),
+        (
+            {"-> A": 0.2, "-> B": 0.9, "A -> C": 1, "2 A + B -> 3 A": 1},
+            {"tempering": "B"},
+            {"A": "1 + 0.1*cos(pi*x)", "B": 0.9},
+        ),
+        (
+            {"A -> B": f"{rate}*(1 + sin(5*t))", "B -> C": "x", "C -> A": 0.5},
+            {"force": [dice.between(-5, 5)]},
+            {"A": "exp(-9*x^2)"},
+        ),
+    )
+    a, b = (law(dice, dice.decades(0.003, 0.3), 1.0, True) for _ in range(2))
+    species = {"A": Model(a, **terms), "B": Model(b), "C": Model(fracfem.PowerLaw(1, 0))}
+    return fracfem.Mixture(species, reactions), starts, dice.decades(1, 15)
+
+
 def random_case(seed):
-    """The kinds come in turn, and one model in six is in 2D."""
+    """The kinds come in turn, and one model in six is in 2D. Later seeds give mixtures."""
+    if seed >= MIXTURES:
+        dice = Dice(seed)
+        model, starts, end = mixture(dice)
+        mesh, rtol = block(MPI.COMM_WORLD, [0], [1], [30]), dice.among(1e-2, 1e-3, 1e-4, 1e-5)
+        return Case(model, mesh, starts, [0.1 * end, 0.5 * end, end], rtol=rtol)
     dice, kind = Dice(seed), KINDS[seed % len(KINDS)]
     length, diffusivity, terms, start, end = globals()[kind](dice)
     flat = dice.among(*[False] * 5, True)
@@ -166,7 +202,9 @@ def outcome(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fracfem.AccuracyWarning)
         run = solver_for(case)
-        densities = np.array([state.density.x.array for state in run.states()])
+        densities = np.concatenate(
+            [each.unknowns[run.space.physics.particles] for each in run.frames()]
+        )
     return Outcome(densities, run.time_error, any("rtol" in each for each in run.warnings))
 
 
@@ -187,7 +225,8 @@ def survey(seeds):
         case = random_case(seed)
         found = outcome(case)
         ratio = error(found.densities, reference(case)) / case.rtol
-        kind, estimate = KINDS[seed % len(KINDS)], found.estimate / case.rtol
+        kind = "mixture" if seed >= MIXTURES else KINDS[seed % len(KINDS)]
+        estimate = found.estimate / case.rtol
         print(
             f"{seed:4} {kind:9} error {ratio:6.2f}  estimate {estimate:6.2f}",
             "warns" * found.warned,

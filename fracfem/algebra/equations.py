@@ -41,6 +41,8 @@ class Structure:
     """That of all edges on this rank."""
     passive: Array
     """Which fields drift in a way that does not depend on any other."""
+    trading: bool
+    """Whether one field may feed another in a way that `changes` does not show."""
 
     @property
     def fields(self) -> int:

@@ -29,7 +29,7 @@ _REFUSALS = (56, 58, 62, 63, 73, 75, 83, 86, 92, 95)
 """PETSc's codes for what is unsupported, unknown, missing or wrongly set up."""
 _NEWTON: Settings = {
     "snes_linesearch_type": "basic",
-    "snes_max_it": 40,
+    "snes_max_it": 60,
     "snes_max_funcs": 10_000,
     "ksp_atol": 0,
 }

@@ -18,6 +18,8 @@ from fracfem.parallel import anywhere, largest, lasting, together
 
 STIFF = 1e4
 BLIND = 1e14
+LEAST_KEPT = 0.4
+"""The share of a density that one cautious update leaves."""
 FACTORABLE = 100_000
 """In 3D, the factors of more unknowns than this may not fit."""
 _Reason = PETSc.SNES.ConvergedReason
@@ -112,7 +114,7 @@ class Newton[T: Iterate]:
         node, lost = self._sites.node, ~np.isfinite(self.system.at.residual).all(axis=0)
         with np.errstate(all="ignore"):
             trouble = np.abs(self._trouble / (self._sizes[:, None] + 1e-300)).max(axis=0)[node]
-        if self._drowned:
+        if self._drowned and self._structure.trading:
             return Singular(
                 "species turn into each other so fast that rounding hides their total",
                 trouble,
@@ -165,11 +167,12 @@ class Newton[T: Iterate]:
         self._least = 1e-3 * np.abs(stage.base).max(axis=1, initial=0.0)
         self._assembled &= not careful
         self.system.begin(stage, guess)
-        self._stopping.begin(self._users_tolerance or stage.tolerance)
+        self._stopping.begin(self._users_tolerance or stage.tolerance, stage.cautious)
         if self._guide:
             self._guide.begin()
         self._trouble, self._sizes = self._equations.at_nodes(guess), np.ones(len(guess))
         self._x.zeroEntries()
+        self._ksp.getPC().setFailedReason(0)  # one that holds others would stay failed for good
         try:
             with np.errstate(all="ignore"):
                 self._snes.solve(None, self._x)
@@ -238,7 +241,10 @@ class Newton[T: Iterate]:
             landing = self._guide.amend(system.stage, system.unknowns, system.at, update)
         # Not if the bounds are all that hold it back: a stage of sdirk4 may lie beyond them.
         for f in [] if structure.linear else np.flatnonzero((sizes > 1e-3) & (free > 0.2 * moved)):
-            update[f] = (now[f] + update[f]).clip(structure.lowest[f], capacity[f]) - now[f]
+            lowest = structure.lowest[f]
+            if system.stage.cautious:  # at zero a reactant loses its hold on the others
+                lowest = lowest + LEAST_KEPT * np.maximum(now[f], 0.0)
+            update[f] = (now[f] + update[f]).clip(lowest, capacity[f]) - now[f]
         trusted = not (system.pins or self._options.chosen)
         self._stopping.updated(math.nan if self._drowned else float(sizes.max()), left, trusted)
         system.store(-update, step)

@@ -23,9 +23,9 @@ class StoppingRule:
     def __init__(self, linear: bool) -> None:
         self._linear, self._first = linear, 1e-2
 
-    def begin(self, tolerance: float) -> None:
+    def begin(self, tolerance: float, cautious: bool) -> None:
         """Start on a new stage."""
-        self.tolerance = tolerance
+        self.tolerance, self._patience = tolerance, 25 if cautious else 8
         self._size, self._defect = math.inf, math.inf
         self._error = self._first
         self._stalls = 0
@@ -41,7 +41,7 @@ class StoppingRule:
     def updated(self, size: float, left: float, trusted: bool) -> None:
         """Note an update whose linear solve `left` this share of its residual."""
         if self._size == math.inf:
-            self._first = 2 * size
+            self._first = 2 * size if math.isfinite(size) else 1e-2
             rate = 0.0 if self._linear and trusted else 0.5
         else:
             rate = size / self._size if self._size else 0.0
@@ -67,7 +67,7 @@ class StoppingRule:
     @property
     def hopeless(self) -> bool:
         """Whether the updates have long stopped shrinking."""
-        return self._stalls > 8 or math.isnan(self._size)
+        return self._stalls > self._patience or math.isnan(self._size)
 
 
 @compiled

@@ -68,6 +68,7 @@ class Balance:
             [each.held_nodes for each in self.walls],
             np.array([sums[f].sum() if f in sums else 0.0 for f in range(len(species))]),
             np.array([each.reads(*each.drift) <= {each.index} for each in species]),
+            any(each.reads(each.source) - {each.index} for each in species),
         )
 
     def _reach(self) -> tuple[Array, Array]:

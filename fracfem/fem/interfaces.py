@@ -103,6 +103,9 @@ class Interfaces:
         leaders = self.leaders[:, self._sites.node[between]]
         # What does not move is the difference of terms as large as its base.
         floor = np.abs(base[:, between]) * ~self._physics.mobile[:, None] + 1e-300
+        # Reactions have a second root below zero, so that is entered only after some hesitation.
+        reacting = self._physics.reactions and not self._physics.linear
+        faint = 1e-8 * np.abs(unknowns[:, between]) if reacting else np.inf
         for _ in range(60):
             terms, local = evaluate()
             solved = self._solved(terms, local)[place]
@@ -113,6 +116,7 @@ class Interfaces:
             if not size > 4e-15 or before / 2 < size < 1e-11:
                 break
             overshoots = (old + step > capacity) & (old < capacity * (1 - 1e-9))
+            step = np.where((old > faint) & (old + step < 0), -0.7 * old, step)
             unknowns[:, between] = np.where(overshoots, old + 0.9 * (capacity - old), old + step)
             before = size
         return terms, local, Chain(between, slopes, size < 1e-9)

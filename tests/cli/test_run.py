@@ -247,7 +247,8 @@ def test_every_example_runs(cli, case, tmp_path, name):
     assert (
         cli(
             *RUN,
-            *["--set", "mesh.cells=16"] * (name in ("keller-segel", "chemotaxis", "aggregation")),
+            *["--set", "mesh.cells=16"]
+            * (name in ("keller-segel", "chemotaxis", "aggregation", "turing")),
         )[0]
         == 0
     )

@@ -22,6 +22,15 @@ whole = Model(
     boundary={"left": Boundary(density=1), "right": Boundary(leak=1)},
     regions={"gel": "x < 0.5"},
 )
+fixed = Model(PowerLaw(1, 0))
+binding = fracfem.Mixture(
+    {"L": Model(whole.waiting, volume_filling="1 - (L + C)/4", signal="R"), "R": fixed, "C": fixed},
+    {"L + R -> C": {"gel": 1e6, "elsewhere": 2}, "C -> L + R": 1},
+    regions=whole.regions,
+)
+pair = fracfem.Mixture(
+    {"A": crowded, "B": Model(PowerLaw(0.8, 0.1))}, {"2 A -> B": 1, "B -> 2 A": 1}
+)
 meshes = {
     "two cells": create_unit_interval(world, 2),
     "one square": create_unit_square(world, 1, 1),
@@ -37,11 +46,18 @@ for name, mesh in meshes.items():
     ]
     found[name] = [x for s in states for x in (s.mass, s.max, s.variance, *s.probe(points))]
     found[name] += [*np.ravel(states[-1].ages(points)), states[-1].average("gel")]
+    for mixed in (
+        *evolve(binding, mesh, {"L": "x", "R": 0.5}, [1, 1e15], steps=4),
+        stationary(pair, mesh, initial={"A": 0.5}) if name == "square" else {},
+    ):
+        found[name] += [x for s in mixed.values() for x in s.probe(points)]
     if world.rank == 0:  # attributes need no other rank
         assert len(states[-1].density.x.array) == len(states[-1].chemical.x.array)
 
 large = next(evolve(crowded, create_unit_square(world, 145, 145), "0.1 + 0.8*x*y", [1], steps=2))
 found["multigrid"] = [large.min, large.max]
+split = next(evolve(pair, create_unit_square(world, 80, 80), {"A": "x*y"}, [1], steps=2))
+found["field split"] = [split["A"].max, split["B"].max]
 found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_SELF, 5), 0.5).max]
 found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3

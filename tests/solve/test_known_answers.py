@@ -13,10 +13,12 @@ def test_case_meets_its_independent_answer(path):
     wanted = table(path.with_suffix(".csv"))
     points = np.transpose([wanted[axis] for axis in "xy" if axis in wanted])
     times = wanted.get("t", np.full(len(points), np.inf))
-    found = np.full(len(points), np.nan)
-    for state in states:
-        found[times == state.t] = state.probe(points[times == state.t])
-    assert (np.abs(found - wanted["rho"]) <= wanted["tolerance"]).all()
+    for name in wanted.keys() - {"t", "x", "y", "tolerance"}:
+        found = np.full(len(points), np.nan)
+        for state in states:
+            own = state if name == "rho" else state[name]
+            found[times == state.t] = own.probe(points[times == state.t])
+        assert (np.abs(found - wanted[name]) <= wanted["tolerance"]).all()
     assert solver.mass_error < 1e-11
 
 

@@ -60,7 +60,8 @@ def persist(space: Space, stage: Stage, guess: Array) -> Solution:
         raise
     except NoConvergence as fault:
         failure = fault
-    reached, share, guess = 0.0, 1e-2, stage.base
+    stage = replace(stage, cautious=bool(space.physics.reactions))
+    reached, share, guess = 0.0, 1.0 if stage.cautious else 1e-2, stage.base
     for _ in range(200):
         try:
             found = space.solve(replace(stage, tau=share * stage.tau), guess)

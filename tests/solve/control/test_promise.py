@@ -19,7 +19,9 @@ MARKOV = PowerLaw(1, 1)
 LOGISTIC = {"source": "rho", "death": "rho"}
 
 
-@pytest.mark.parametrize("seed", [2, 5, 6, 8, 25, 11, 12, 14, 20, 26, 28, 31, 35, 134])
+@pytest.mark.parametrize(
+    "seed", [2, 5, 6, 8, 25, 11, 12, 14, 20, 26, 28, 31, 35, 134, *range(3000, 3004)]
+)
 def test_random_models_keep_the_promise(seed):
     case = random_models.random_case(seed)
     found = random_models.outcome(case)
