@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -45,6 +46,14 @@ def solve(case: fracfem.Case) -> tuple[float, fracfem.State, Any]:
     if not run.mass_error < 1e-11:
         raise AssertionError(f"the mass drifted by {run.mass_error:g}")
     return MPI.COMM_WORLD.allreduce(run.seconds, MPI.MAX), state, run
+
+
+def of_degree(degree: int, cells: int) -> tuple[float, np.ndarray]:
+    """Seconds for the same five L1 steps on any mesh, set-up included, and the result at probes."""
+    model = replace(CROWDED, signal="0.5*cos(pi*x)*cos(pi*y)")
+    started, mesh = time.perf_counter(), replace(square(cells), degree=degree)
+    (state,) = fracfem.evolve(model, mesh, START, [1.0], steps=5, grading=1)
+    return time.perf_counter() - started, state.probe(np.random.default_rng(0).random((100, 2)))
 
 
 def best(job: Callable[[], Any], repeats: int) -> float:

@@ -81,15 +81,7 @@ def accuracy() -> Rows:
             theirs[0] / ours[0],
             -target,
         )
-    axes = Figure(figsize=(4.6, 3.4), layout="constrained").subplots()
-    for (name, runs), style, colour in zip(
-        curves.items(), ("o-", "s--", "^:"), ("#0072B2", "#D55E00", "#009E73"), strict=True
-    ):
-        axes.loglog(*np.transpose(runs)[:2], style, color=colour, label=name, markersize=4)
-    axes.set(xlabel="seconds", ylabel="time error")
-    axes.legend(frameon=False, fontsize="small")
-    Path("results").mkdir(exist_ok=True)
-    axes.figure.savefig("results/accuracy.png", dpi=130)
+    draw("accuracy", "time error", curves)
 
 
 def ladder(
@@ -221,6 +213,39 @@ def species() -> Rows:
     yield "a chain of four species over one, 20 steps on 128 × 128 cells", details, four / one, 6
 
 
+def degrees() -> Rows:
+    """A smooth nonlinear problem. The reference is of degree 4, on a finer mesh than any other."""
+    exact, runs = problems.of_degree(4, 32)[1], dict[int, list[tuple[float, float, int]]]()
+    for degree, cells in ((1, 16), (2, 4), (3, 3), (4, 2)):
+        runs[degree] = []
+        problems.of_degree(degree, 2)  # compiles
+        while not runs[degree] or runs[degree][-1][1] > 1e-6:
+            seconds, found = problems.of_degree(degree, cells)
+            error = float(np.abs(found - exact).max() / exact.max())
+            runs[degree].append((seconds, error, cells))
+            cells = math.ceil(cells * min(1.03 * (error / 1e-6) ** (1 / (degree + 1)), 2))
+    for degree in (2, 3, 4):
+        ours, linear = runs[degree][-1], runs[1][-1]
+        details = "; ".join(
+            f"{n} × {n} cells, {s:.3g} s, error {e:.1e}" for s, e, n in (ours, linear)
+        )
+        measure = f"speed-up of degree {degree} over 1 at an error in space of 1e-06"
+        yield measure, details, linear[0] / ours[0], -10
+    draw("degrees", "error in space", {f"degree {key}": each for key, each in runs.items()})
+
+
+def draw(name: str, label: str, curves: dict[str, list[tuple[float, float, int]]]) -> None:
+    """Error against seconds."""
+    axes = Figure(figsize=(4.6, 3.4), layout="constrained").subplots()
+    styles, colours = ("o-", "s--", "^:", "d-."), ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
+    for (title, runs), style, colour in zip(curves.items(), styles, colours, strict=False):
+        axes.loglog(*np.transpose(runs)[:2], style, color=colour, label=title, markersize=4)
+    axes.set(xlabel="seconds", ylabel=label)
+    axes.legend(frameon=False, fontsize="small")
+    Path("results").mkdir(exist_ok=True)
+    axes.figure.savefig(f"results/{name}.png", dpi=130)
+
+
 def alone(cells: int, count: int, ranks: int = 1) -> dict[str, float]:
     """`problems.crowded` in a fresh process."""
     launcher = [BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)
@@ -321,6 +346,7 @@ if __name__ == "__main__":
         steps,
         scaling,
         species,
+        degrees,
         line,
         start,
         walk,

@@ -1,4 +1,4 @@
-"""The types of values over sites."""
+"""The types of values over sites, and their hashes."""
 
 import numpy as np
 
@@ -7,3 +7,11 @@ type Values = float | np.ndarray
 """One value a site, or one for all."""
 type Selection = np.ndarray | slice | int
 """Some of the sites."""
+
+
+def scrambled(numbers: Array) -> Array:
+    """A 64-bit number for each whole number, as good as random (the mixer of SplitMix64)."""
+    z = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))

@@ -75,6 +75,8 @@ def choose(structure: Structure) -> Method:
     flat = 12_000 if structure.linear or ranks > 1 else 3000
     if unknowns < (flat if dimension == 2 else 1500):
         return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
+    if nodes.degree > 1 and unknowns < (300_000 if dimension == 2 else 20_000):
+        return direct(ranks)
     if structure.fields > 1:
         return Method(_KRYLOV | _field_split(structure), worth=6)
     return Method(_KRYLOV | _MULTIGRID | {"ksp_gmres_restart": 16}, worth=6)

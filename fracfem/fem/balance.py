@@ -1,25 +1,26 @@
-"""The balance of every species at every node: residual and exact Jacobian."""
+"""The balance of every species at every node: all that does not depend on the scheme in space."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fracfem.algebra.equations import Iterate, Structure
 from fracfem.arrays import Array
-from fracfem.fem import flux
-from fracfem.fem.flux import Conductances, Edges
 from fracfem.fem.interfaces import Chain, Interfaces
 from fracfem.fem.pointwise import Pointwise, exchange, pointwise
-from fracfem.fem.walls import Walls
+from fracfem.fem.walls import Passage, Walls
 from fracfem.mesh.sites import Sites
-from fracfem.model.formulas.dual import Dual, Quantity, filled, part, slope_of, value_of
+from fracfem.model.formulas.dual import Dual, filled, part, slope_of, value_of
 from fracfem.model.local.accounts import worst_share
 from fracfem.model.local.coupling import circles, closure
 from fracfem.model.local.physics import Physics, Terms
 from fracfem.model.local.stage import Stage
-from fracfem.parallel import together, total
+from fracfem.parallel import total
 
 
 @dataclass(slots=True)
@@ -27,33 +28,40 @@ class Evaluation(Iterate):
     """The balance at one iterate."""
 
     terms: Terms
-    conductances: dict[int, Conductances]
-    """For each species that moves."""
+    flows: object
+    """What the scheme keeps for its Jacobian."""
     chain: Chain | None
     exchange: Array
     """What came and went on this rank, as `Accounts` takes it."""
 
 
-class Balance:
-    """The `Equations` of the edge scheme. Only construction and `defect` are collective."""
+class Weighed(NamedTuple):
+    """The equations without the flux, lumped at the sites, and what passes each species' walls."""
 
-    def __init__(self, sites: Sites, physics: Physics) -> None:
+    rows: Array
+    passages: list[list[Passage]]
+
+
+class Balance(ABC):
+    """The `Equations` of a model on a mesh. Only construction and `defect` are collective.
+
+    `weights` is the diagonal of the mass matrix, and `conductances` that of the transport.
+    """
+
+    def __init__(
+        self, sites: Sites, physics: Physics, weights: Array, conductances: Mapping[int, Array]
+    ) -> None:
         self.sites, self.physics, species = sites, physics, physics.species
         self.walls = [Walls(sites, each) for each in species]
         held = [each.held_sites for each in self.walls]
         self.interfaces = Interfaces(sites, physics, held) if sites.media > 1 else None
-        with together(sites.comm):
-            self.edges = {s.index: Edges(sites, s) for s in species if s.species.mobile}
-        sums = {f: edges.sums() for f, edges in self.edges.items()}
-        self._held_conductances = {f: each[held[f]] for f, each in sums.items()}
-        self._tails, self._heads = sites.tails, sites.heads
-        if self.interfaces:
-            self._tails, self._heads = sites.node[sites.tails], sites.node[sites.heads]
+        self._weights, self._extents = weights, np.abs(sites.volumes)
+        self._held_conductances = {f: each[held[f]] for f, each in conductances.items()}
         self._sure = not (physics.accounts.open.any() or physics.reactions or self.interfaces)
         """Whether each update leaves the totals exact."""
         local, flowing = self._reach()
         self._blocks = [(f, g, flowing[f, g]) for f, g in np.argwhere(local | flowing).tolist()]
-        """Equation, unknown, and whether neighbours are coupled."""
+        """Equation, unknown, and whether the flux depends on it."""
         changes = physics.composition.changes
         self.structure = Structure(
             sites,
@@ -66,10 +74,26 @@ class Balance:
             physics.lowest,
             np.broadcast_to(physics.capacity, (len(species), sites.size)).copy(),
             [each.held_nodes for each in self.walls],
-            np.array([sums[f].sum() if f in sums else 0.0 for f in range(len(species))]),
-            np.array([each.reads(*each.drift) <= {each.index} for each in species]),
+            np.array([np.sum(conductances.get(f, 0.0)) for f in range(len(species))]),
+            np.array([each.follows <= {each.index} for each in species]),
             any(each.reads(each.source) - {each.index} for each in species),
         )
+
+    @abstractmethod
+    def _residual(
+        self, stage: Stage, terms: Terms, local: Pointwise, weighed: Weighed
+    ) -> tuple[Array, object]:
+        """The whole equations at the sites."""
+
+    @abstractmethod
+    def _links(self, f: int, flowing: bool) -> tuple[Array, Array]:
+        """The nodes of the rows and columns in a block of the Jacobian, besides its diagonal."""
+
+    @abstractmethod
+    def jacobian(
+        self, at: Evaluation, taus: Array, columns: Array, rows: Array, out: Array
+    ) -> list[Array]:
+        """Fill `out` with the scaled Jacobian, and return views of the diagonal for each field."""
 
     def _reach(self) -> tuple[Array, Array]:
         """What each equation depends on, at its own node and at the neighbours."""
@@ -89,7 +113,7 @@ class Balance:
                 row[walls.held_sites] = walls.held_density(stage.t)
 
         def local() -> tuple[Terms, Pointwise]:
-            terms = physics.terms(stage.t, unknowns, stage.responses, stage.crossings)
+            terms = physics.terms(stage.t, unknowns, stage.responses, stage.crossings, stage.since)
             return terms, pointwise(physics, stage, unknowns, terms)
 
         if self.interfaces:
@@ -97,23 +121,19 @@ class Balance:
         else:
             (terms, found), chain = local(), None
         passed = exchange(physics, tau, terms, sites.volumes)
-        # Without reactions, the parts are the equations.
-        pairs = [found[:2]] if found.rows is found.parts else [found[:2], found[2:]]
-        for values, slopes in pairs:
-            values *= sites.volumes
-            slopes *= sites.volumes
-        for f, walls in enumerate(self.walls):
-            for where, loss in walls.losses(terms.species[f]):
-                amount = tau * filled(loss, len(where))
+        pairs = [(found.parts * sites.volumes, found.part_slopes * sites.volumes)]
+        if found.rows is not found.parts or self._weights is not sites.volumes:
+            pairs.append((found.rows * self._weights, found.row_slopes * self._weights))
+        passages = [walls.passages(terms.species[f]) for f, walls in enumerate(self.walls)]
+        for f, own in enumerate(passages):
+            for passage in own:
+                where, loss = passage.wall.sites, passage.net * (tau * passage.wall.areas)
+                amount = filled(loss, len(where))
                 passed[:, f] += -amount.sum(), np.abs(amount).sum()
                 for values, slopes in pairs:
                     values[f, where] += amount
-                    slopes[f][:, where] += tau * loss.slope if isinstance(loss, Dual) else 0.0
-        residual, conductances = found.rows.copy(), {}
-        for f, edges in self.edges.items():
-            own = terms.species[f]
-            conductances[f] = edges.conductances(own.known)
-            residual[f] += tau * flux.outflow(sites, conductances[f], own.push, own.room)
+                    slopes[f][:, where] += loss.slope if isinstance(loss, Dual) else 0.0
+        residual, flows = self._residual(stage, terms, found, Weighed(pairs[-1][0], passages))
         if chain:
             residual = sites.at_nodes(residual)
             pairs = [
@@ -121,7 +141,7 @@ class Balance:
                 for values, slopes in pairs
             ]
         self._hold(residual, passed, tau, terms)
-        return Evaluation(residual, *pairs[0], pairs[-1][1], terms, conductances, chain, passed)
+        return Evaluation(residual, *pairs[0], pairs[-1][1], terms, flows, chain, passed)
 
     def _hold(self, residual: Array, passed: Array, tau: float, terms: Terms) -> None:
         """A held wall lets in whatever its nodes lack.
@@ -140,53 +160,20 @@ class Balance:
     def pattern(self) -> tuple[Array, Array]:
         """The row and column of each value of `jacobian`, as node · fields + field."""
         nodes, fields = np.arange(self.sites.nodes.size, dtype=np.int32), len(self.walls)
-        rows, columns = [], []
-        for f, g, coupled in self._blocks:
-            pairs = [(nodes, nodes), (self._heads, self._tails), (self._tails, self._heads)]
-            for row, column in pairs if coupled else pairs[:1]:
-                rows.append(row * fields + f)
-                columns.append(column * fields + g)
+        rows, columns, self._lengths = [], [], []
+        for f, g, flowing in self._blocks:
+            row, column = self._links(f, flowing)
+            rows += [nodes * fields + f, row * fields + f]
+            columns += [nodes * fields + g, column * fields + g]
+            self._lengths.append(len(row))
         return np.concatenate(rows), np.concatenate(columns)
 
-    def jacobian(
-        self, at: Evaluation, taus: Array, columns: Array, rows: Array, out: Array
-    ) -> list[Array]:
-        """Fill `out` with the scaled Jacobian, and return views of the diagonal for each field."""
-        sites, count, edges = self.sites, self.sites.nodes.size, len(self._tails)
-        flows = {f: self._flow(at, f) for f in self.edges}
-        diagonals, start = [], 0
-        for f, g, coupled in self._blocks:
-            diagonal, start = out[start : start + count], start + count
-            np.multiply(at.local_slopes[f, g], rows[f] * columns[g], out=diagonal)
-            if f == g:
-                diagonals.append(diagonal)
-            if coupled:
-                pairs, start = out[start : start + 2 * edges].reshape(2, edges), start + 2 * edges
-                push, room, through_drift = flows[f]
-                flux.derivatives(sites, at.conductances[f], push, room, g, pairs)
-                for pair, extra in zip(pairs, through_drift, strict=False):
-                    pair += extra[g if len(extra) > 1 else 0]
-                scale = taus[f] * rows[f]
-                flux.into_entries(self._tails, self._heads, columns[g], scale, pairs, diagonal)
-        return diagonals
-
-    def _flow(self, at: Evaluation, f: int) -> tuple[Quantity, Quantity, list[Array]]:
-        """Push, room and the slopes through the drift, by the unknowns of the nodes."""
-        sites, own, chain = self.sites, at.terms.species[f], at.chain
-        push, room, through_drift = own.push, own.room, []
-        if self.edges[f].follows:
-            values = filled(push, sites.size), filled(room, sites.size)
-            through_drift = self.edges[f].slopes(own.known, at.conductances[f], *values)
-        if chain:
-            push, room = (
-                Dual(each.value, chain.by_nodes(each.slope, sites.size))
-                if isinstance(each, Dual)
-                else each
-                for each in (push, room)
-            )
-            ends = zip(through_drift, (sites.tails, sites.heads), strict=False)
-            through_drift = [chain.by_nodes(slopes, sites.size, end) for slopes, end in ends]
-        return push, room, through_drift
+    def _views(self, values: Array) -> Iterator[tuple[int, int, bool, Array, Array]]:
+        """Each block of the `pattern`, with its diagonal and its other values."""
+        stop, count = 0, self.sites.nodes.size
+        for block, length in zip(self._blocks, self._lengths, strict=True):
+            start, stop = stop + count, stop + count + length
+            yield *block, values[start - count : start], values[start:stop]
 
     def at_nodes(self, values: Array) -> Array:
         """Values at the sites, taken at those that lead their node."""
@@ -203,7 +190,7 @@ class Balance:
     def responsiveness(self, at: Evaluation) -> Array:
         """How fast the flux grows with the density, at each node."""
         found = np.ones((len(self.walls), self.sites.size))
-        for f in self.edges:
+        for f in self._held_conductances:
             push, room = at.terms.species[f].push, at.terms.species[f].room
             growth = np.abs(slope_of(push, f)) * np.maximum(np.abs(value_of(room)), 1e-3)
             if isinstance(room, Dual):
@@ -222,10 +209,8 @@ class Balance:
             return 0.0
         accounts, volumes = self.physics.accounts, self.sites.volumes
         gained, gross = unknowns - stage.base, np.abs(unknowns) + np.abs(stage.base)
-        sums = accounts.held(gained @ volumes, gross @ volumes) + accounts.passed(at.exchange) * [
-            [-1],
-            [1],
-        ]
+        sums = accounts.held(gained @ volumes, gross @ self._extents)
+        sums += accounts.passed(at.exchange) * [[-1], [1]]
         sums[0] += np.inf if at.chain and not at.chain.settled else 0.0
         return worst_share(*total(self.sites.comm, sums))
 

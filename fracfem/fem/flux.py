@@ -1,11 +1,11 @@
 """The flux along the edges, and its derivatives.
 
-From site i to site j it is
+With w = u a³ exp(−ψ)/q, where ∇ψ is the drift χ∇S + F, the flux is −(q² exp(ψ)/a²) ∇w. That
+mobility is averaged along each edge, as by Xu and Zikatanov. From site i to site j then flows
 
     G [ B(−P) push[i] room[j] − B(P) push[j] room[i] ],      B(P) = P / (exp(P) − 1),
 
-with the edge's conductance G and the drift P = ∫ (χ∇S + F)·dx along it. This is the mobility times
-the difference of w (see `mesh.integrals`), multiplied out so that nothing is divided by q or
+with the edge's conductance G and the drift P = ∫ (χ∇S + F)·dx along it. Nothing is divided by q or
 overflows. It is zero exactly where w is constant; nothing leaves an empty site and nothing enters a
 full one.
 """
@@ -43,21 +43,15 @@ class Edges:
         if spreading := species.species.spreading:
             d = values_at(*spreading, sites.places)
             self.bare = self.bare * (d[sites.tails] + d[sites.heads]) / 2
-        self.follows = species.reads(*species.drift)
-        """The species that the drift depends on."""
-        self._moves = "t" in species.variables(*species.drift)
-        self.is_gradient = not species.force and (
-            not species.climbs or species.sensitivity.constant is not None
-        )
         self._last: tuple[Quantity, Conductances] | None = None
 
     def conductances(self, known: Known) -> Conductances:
         """The edges' conductances, computed anew only if they may have changed."""
-        t = known["t"] if self._moves else 0.0
+        t = known["t"] if self._species.drift_moves else 0.0
         if not self._species.drift:
             return Conductances(self.bare, self.bare)
-        if self._last is None or self._last[0] != t or self.follows:
-            drift = self._along_edges(known)
+        if self._last is None or self._last[0] != t or self._species.follows:
+            drift = drift_along_edges(self._sites, self._species, known)
             size = np.maximum(np.abs(drift), 1e-300)
             along = self.bare * (size / -np.expm1(-size))
             against, ahead = along * np.exp(-size), drift > 0
@@ -72,23 +66,6 @@ class Edges:
             sites.heads, weights, sites.size
         )
 
-    def _along_edges(self, known: Known) -> Array:
-        species, drift = self._species, np.zeros(len(self.bare))
-        if species.climbs:
-            drift += self._mean(species.sensitivity(known)) * self._rise(known["S"])
-        for force, x in zip(species.force, self._sites.places.x.T, strict=False):
-            pull = force(known) if species.reads(force) else force.checked(known)
-            drift += self._mean(pull) * self._rise(x)
-        return drift
-
-    def _mean(self, quantity: Quantity) -> Values:
-        values = value_of(quantity)
-        return (part(values, self._sites.tails) + part(values, self._sites.heads)) / 2
-
-    def _rise(self, quantity: Quantity) -> Values:
-        values = value_of(quantity)
-        return part(values, self._sites.heads) - part(values, self._sites.tails)
-
     def slopes(self, known: Known, edges: Conductances, push: Array, room: Array) -> list[Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
         species, i, j, drift = self._species, self._sites.tails, self._sites.heads, edges.drift
@@ -97,20 +74,40 @@ class Edges:
         odd = 0.5 / np.tanh(size / 2) - size * np.exp(-size) / np.expm1(-size) ** 2
         odd = np.where(size > 1e-4, np.sign(drift) * odd, drift / 6)
         by_drift = self.bare * ((0.5 + odd) * push[i] * room[j] + (0.5 - odd) * push[j] * room[i])
-        pulls: list[tuple[Quantity, Quantity]] = [
-            (force(known), x)
-            for force, x in zip(species.force, self._sites.places.x.T, strict=False)
-        ]
-        pulls += [(species.sensitivity(known), known["S"])] if species.climbs else []
+        pulls = _pulls(self._sites, species, known)
         return [
             by_drift
             * sum(
-                _slope_at(pull, end) * self._rise(height) / 2
-                + sign * self._mean(pull) * _slope_at(height, end)
+                _slope_at(pull, end) * _rise(self._sites, height) / 2
+                + sign * _mean(self._sites, pull) * _slope_at(height, end)
                 for pull, height in pulls
             )
             for end, sign in ((i, -1), (j, 1))
         ]
+
+
+def drift_along_edges(sites: Sites, species: SiteSpecies, known: Known) -> Array:
+    """P for each edge."""
+    drift = np.zeros(len(sites.tails))
+    for pull, height in _pulls(sites, species, known):
+        drift += _mean(sites, pull) * _rise(sites, height)
+    return drift
+
+
+def _pulls(sites: Sites, species: SiteSpecies, known: Known) -> list[tuple[Quantity, Quantity]]:
+    """The drift is the sum of each first times the gradient of each second."""
+    climbing = [(species.sensitivity(known), known["S"])] if species.climbs else []
+    return [*climbing, *zip(species.forces(known), sites.places.x.T, strict=False)]
+
+
+def _mean(sites: Sites, quantity: Quantity) -> Values:
+    values = value_of(quantity)
+    return (part(values, sites.tails) + part(values, sites.heads)) / 2
+
+
+def _rise(sites: Sites, quantity: Quantity) -> Values:
+    values = value_of(quantity)
+    return part(values, sites.heads) - part(values, sites.tails)
 
 
 def _slope_at(quantity: Quantity, sites: Array) -> Values:

@@ -9,6 +9,7 @@ import numpy as np
 from fracfem.arrays import Array, Values
 from fracfem.errors import AccuracyWarning
 from fracfem.fem.balance import Balance
+from fracfem.fem.flux import drift_along_edges
 from fracfem.fem.ill_posed import IllPosed
 from fracfem.model.formulas.dual import filled
 from fracfem.model.local.physics import Terms
@@ -46,9 +47,31 @@ class Inspector:
         ):
             self._judge(species, terms, row, peak, when)
 
+    def check_bounds(self, t: float, unknowns: Array, allowed: float) -> None:
+        """Warn of a result that has left its bounds by more than this share of its size."""
+        physics, degree = self._physics, self._sites.nodes.degree
+        if degree == 1 or "astray" in self.warnings:
+            return
+        if not all(law.positive for law in physics.laws.values()):
+            return
+        beyond = np.maximum(physics.lowest - unknowns, unknowns - physics.capacity)
+        ends = largest(self._sites.comm, np.max([beyond, unknowns], axis=2, initial=0.0))
+        for f in np.flatnonzero(ends[0] > allowed * ends[1])[:1]:
+            when = f" at t = {t:.6g}" if t < np.inf else ""
+            self._warn(
+                "astray",
+                f"{_density_of(physics.species[f])} leaves its bounds by {ends[0, f]:.3g} near "
+                f"{self._sites.places.worst(beyond[f])}{when}. Elements of degree {degree} keep "
+                "them only where the mesh resolves the solution; refine it, or set mesh.degree = 1",
+            )
+
     def _scores(self, species: SiteSpecies, terms: Terms) -> list[Values]:
         own, unsound = terms.species[species.index], self._ill_posed.scores(species, terms)
-        watched = species.reads(species.source) and "removal" not in self.warnings
+        watched = (
+            species.reads(species.source)
+            and not species.species.signed
+            and "removal" not in self.warnings
+        )
         arrivals: Values = 0.0
         if watched:
             plain = species.source({**own.known}) if own.known.sides else own.arrivals
@@ -60,9 +83,7 @@ class Inspector:
         self, species: SiteSpecies, terms: Terms, scores: list[Values], peaks: Array, when: str
     ) -> None:
         unsound, steep, taken, given, astray, top = peaks
-        density = (
-            f"the density of {species.species.name}" if species.species.suffix else "the density"
-        )
+        density = _density_of(species)
 
         def place(kind: int) -> str:
             return self._sites.places.worst(filled(scores[kind], self._sites.size)) + when
@@ -96,14 +117,12 @@ class Inspector:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def _steep(self, species: SiteSpecies, terms: SpeciesTerms) -> Values:
-        sites, edges, density = self._sites, self._balance.edges.get(species.index), terms.rho.value
-        if not (
-            edges
-            and edges.follows
-            and (edges.follows != {species.index} or species.reads(species.signal))
-        ):
+        sites, density, follows = self._sites, terms.rho.value, species.follows
+        if not (species.law and follows):
             return 0.0
-        drift = np.abs(edges.conductances(terms.known).drift)
+        if follows == {species.index} and not species.reads(species.signal):
+            return 0.0
+        drift = np.abs(drift_along_edges(sites, species, terms.known))
         ends = density[sites.tails], density[sites.heads]
         score = np.zeros(sites.size)
         peak = np.maximum(*ends) > 0.1 * density.max(initial=0.0)
@@ -111,8 +130,14 @@ class Inspector:
         return score
 
     def _astray(self, species: SiteSpecies, density: Array) -> Values:
-        if self._sites.obtuse is None or not all(
-            law.positive for law in self._physics.laws.values()
+        if (
+            self._sites.obtuse is None
+            or species.species.signed
+            or not all(law.positive for law in self._physics.laws.values())
         ):
             return 0.0
         return np.maximum(-density, density - species.crowding.capacity)
+
+
+def _density_of(species: SiteSpecies) -> str:
+    return f"the density of {species.species.name}" if species.species.suffix else "the density"

@@ -54,5 +54,5 @@ def exchange(physics: Physics, tau: float, terms: Terms, volumes: Array) -> Arra
             flows += [(species.index, own.arrivals, tau), (species.index, own.deaths, -tau)]
     for column, quantity, factor in flows:
         values = filled(quantity, size)
-        found[:, column] += factor * (values @ volumes), tau * (np.abs(values) @ volumes)
+        found[:, column] += factor * (values @ volumes), tau * np.abs(values * volumes).sum()
     return found

@@ -8,10 +8,11 @@ from weakref import WeakValueDictionary
 
 from fracfem.algebra.newton import Newton
 from fracfem.arrays import Array
-from fracfem.fem.balance import Balance
 from fracfem.fem.bounds import confined
+from fracfem.fem.edge_scheme import EdgeBalance
 from fracfem.fem.inspection import Inspector
 from fracfem.fem.sliding import Sliding
+from fracfem.fem.weak_scheme import WeakBalance
 from fracfem.mesh.domain import AnyMesh, as_domain
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.rules import Coefficient, is_mesh_function, nested
@@ -46,9 +47,14 @@ class MeshSpace:
         self.sites, self.volumes = sites, sites.volumes
         with together(sites.comm):
             self.physics = physics = Physics(composition, sites.places, ramp)
-        self.balance = Balance(sites, physics)
+        self.balance = (EdgeBalance if sites.nodes.degree == 1 else WeakBalance)(sites, physics)
         self.newton = Newton(self.balance, Sliding(self.balance) if physics.switching else None)
-        self.bounded = all(law.positive for law in physics.laws.values()) and sites.obtuse is None
+        self.bounded = (
+            all(law.positive for law in physics.laws.values())
+            and sites.nodes.degree == 1
+            and sites.obtuse is None
+            and not (physics.signed & physics.particles).any()
+        )
         self.inspector = Inspector(self.balance)
         self._crowded = any(each.crowding.active for each in physics.species)
 
@@ -65,7 +71,7 @@ class MeshSpace:
 
     def inspect(self, terms: Terms) -> None:
         """Raise if the model has left its range here, and warn if the mesh no longer copes."""
-        if not self.physics.linear or self.physics.driven or not self.bounded:
+        if not self.physics.linear or self.physics.driven or self.sites.obtuse:
             self.inspector.inspect(terms)
 
     def close(self) -> None:

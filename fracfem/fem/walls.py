@@ -1,6 +1,7 @@
 """The open walls of one species."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Wall:
     """One boundary: its sites, the area that each stands for on this rank, and its condition."""
 
     kind: str
+    facets: Array
     sites: Array
     areas: Array
     value: Field
@@ -25,6 +27,19 @@ class Wall:
     def known(self, known: Known) -> Known:
         """The variables that the condition uses, at the wall."""
         return known.only(self.sites, self.value.variables)
+
+
+class Passage(NamedTuple):
+    """What passes a wall that is not held, per unit of area, at its sites."""
+
+    wall: Wall
+    leaked: Quantity
+    influx: Quantity
+
+    @property
+    def net(self) -> Quantity:
+        """Outwards."""
+        return self.leaked - self.influx
 
 
 class Walls:
@@ -35,16 +50,16 @@ class Walls:
         walls, taken = [], dict[str, Array]()
         for name, term in species.species.walls.items():
             table, _, kind = term.key.rpartition(".")
-            facets, areas = sites.wall(str(name))
+            facets, on, areas = sites.wall(str(name))
             for other, theirs in taken.items():
                 if anywhere(sites.comm, np.isin(facets, theirs)):
                     raise InputError(
                         f"{other} and {table} overlap; give each part of the wall one condition"
                     )
             taken[table] = facets
-            on = np.flatnonzero(sites.summed(areas) > 0)
             with together(sites.comm):
-                walls.append(Wall(kind, on, areas[on], Field(*term, sites.places.only(on))))
+                value = Field(*term, sites.places.only(on), integrable=kind == "influx")
+                walls.append(Wall(kind, facets, on, areas[on], value))
         self.holding = [wall for wall in walls if wall.kind == "density"]
         self.passing = [wall for wall in walls if wall.kind != "density"]
         self._count = np.zeros(sites.size)
@@ -64,13 +79,15 @@ class Walls:
             sums[wall.sites] += values
         return sums[self.held_sites] / self._count[self.held_sites]
 
-    def losses(self, terms: SpeciesTerms) -> list[tuple[Array, Quantity]]:
-        """For each wall that is not held, its sites and what leaves through it at each."""
+    def passages(self, terms: SpeciesTerms) -> list[Passage]:
+        """One for each wall that is `passing`."""
         found = []
         for wall in self.passing:
             value = wall.value(wall.known(terms.known))
-            flux = -value if wall.kind == "influx" else value * part(terms.u, wall.sites)
-            found.append((wall.sites, flux * wall.areas))
+            both = (
+                (0.0, value) if wall.kind == "influx" else (value * part(terms.u, wall.sites), 0.0)
+            )
+            found.append(Passage(wall, *both))
         return found
 
     def verify(self, known: Known) -> None:

@@ -74,7 +74,7 @@ class Job:
         line = "profile.csv" in results.headers
         x = results.x[:, None] if line else numbering.coordinates()
         cells, along = (
-            (np.empty((0, 2)), results.along) if line else (numbering.cells(), slice(None))
+            (np.empty((0, 2)), results.along) if line else (numbering.patches(), slice(None))
         )
         composition = self.solver.space.physics.composition
         for f, species in enumerate(composition.particles):

@@ -34,19 +34,28 @@ class Domain:
         mesh: The mesh.
         regions: For each name, this rank's cells, as from `MeshTags.find`.
         boundaries: For each name, this rank's facets.
+        degree: That of the finite elements, from 1 to 4. Only 1 is sure to keep the bounds.
     """
 
     mesh: meshes.Mesh
     _: KW_ONLY
     regions: Mapping[str, Array] = field(default_factory=dict)
     boundaries: Mapping[str, Array] = field(default_factory=dict)
+    degree: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, meshes.Mesh):
             raise InputError(f"expected a DOLFINx mesh, not {type(self.mesh).__name__}")
+        check_degree(self.degree)
         object.__setattr__(self, "boundaries", {str(k): v for k, v in self.boundaries.items()})
         if self.mesh.geometry.x.dtype != np.float64:
             raise InputError("the mesh must be in double precision; create it with dtype=float64")
+
+
+def check_degree(degree: int) -> None:
+    """Refuse elements that do not exist here."""
+    if isinstance(degree, bool) or not isinstance(degree, int | np.integer) or not 1 <= degree <= 4:
+        raise InputError(f"mesh.degree must be 1, 2, 3 or 4, not {degree!r:.40}")
 
 
 class Curved(Domain):

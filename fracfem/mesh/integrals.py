@@ -1,13 +1,6 @@
-"""The weak form, in UFL.
+"""The integrals that depend on the mesh alone: volumes, areas of walls, and conductances."""
 
-With w = u a³ exp(−ψ)/q, where ∇ψ is the drift χ∇S + F, the equation reads
-
-    ∫ (∂ρ/∂t + θρ − f) v dx + ∫ (q² exp(ψ)/a²) ∇w·∇v dx + ∫ (leak·u − influx) v ds = 0.
-
-The first and last integrands are taken at the vertices. The mobility is averaged along each edge,
-which makes this the edge-averaged finite element method of Xu and Zikatanov. What is left of each
-integral then depends on the mesh alone, and is assembled here, once; `fem.flux` has the rest.
-"""
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -17,9 +10,11 @@ from dolfinx.mesh import meshtags
 from fracfem.arrays import Array
 from fracfem.runtime import compiling, form_options
 
+type Quadrature = dict[str, str | int]
+
 
 class Integrals:
-    """The three integrals, over any set of cells. Every method is collective.
+    """The integrals over any set of cells. Every method is collective.
 
     Results hold this rank's cells only: at a shared node, each rank has its own part.
     """
@@ -27,13 +22,24 @@ class Integrals:
     def __init__(self, space: fem.FunctionSpace) -> None:
         self._mesh = space.mesh
         self._within = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
-        w, self._v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self._w, self._v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        linear = space.element.basix_element.degree == 1
+        self._rules: list[Quadrature] = (
+            [{"quadrature_degree": 4}] * 2 if linear else quadrature(space)
+        )
+        self._storage = compiled_form(self._within * self._v * ufl.dx(metadata=self._rules[0]))
+
+    @cached_property
+    def _transport(self) -> fem.Form:
         # Vertex quadrature keeps rectangles and boxes of any shape from coupling the wrong way.
         vertices = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-        simplex = space.mesh.ufl_cell().is_simplex
+        simplex = self._mesh.ufl_cell().is_simplex
         dx = ufl.dx(metadata={"quadrature_degree": 2} if simplex else vertices)
-        self._storage = _compiled(self._within * self._v * ufl.dx(degree=4))
-        self._transport = _compiled(self._within * ufl.inner(ufl.grad(w), ufl.grad(self._v)) * dx)
+        return compiled_form(self._within * ufl.inner(ufl.grad(self._w), ufl.grad(self._v)) * dx)
+
+    @cached_property
+    def _overlap(self) -> fem.Form:
+        return compiled_form(self._within * self._w * self._v * ufl.dx(metadata=self._rules[0]))
 
     def _select(self, cells: Array) -> None:
         self._within.x.array[self._within.function_space.dofmap.list[:, 0]] = cells
@@ -42,6 +48,11 @@ class Integrals:
         """∫ v dx: the volume that each node stands for."""
         self._select(cells)
         return fem.assemble_vector(self._storage).array.copy()
+
+    def overlap(self, cells: Array) -> la.MatrixCSR:
+        """∫ w v dx: the mass matrix."""
+        self._select(cells)
+        return fem.assemble_matrix(self._overlap)
 
     def transport(self, cells: Array) -> la.MatrixCSR:
         """∫ ∇w·∇v dx: off the diagonal, minus the conductance of each edge."""
@@ -53,10 +64,23 @@ class Integrals:
         self._select(cells)
         tags = meshtags(self._mesh, self._mesh.topology.dim - 1, np.sort(facets), 1)
         ds = ufl.Measure("ds", domain=self._mesh, subdomain_data=tags)
-        form = _compiled(self._within * self._v * ds(1, degree=4))
+        form = compiled_form(self._within * self._v * ds(1, metadata=self._rules[1]))
         return fem.assemble_vector(form).array.copy()
 
 
-def _compiled(form: ufl.Form) -> fem.Form:
+def quadrature(space: fem.FunctionSpace) -> list[Quadrature]:
+    """The rules for the weak form, in cells and on walls.
+
+    On intervals, quadrilaterals and hexahedra their points are the nodes, which lumps the mass.
+    """
+    mesh, degree = space.mesh, space.element.basix_element.degree
+    if mesh.ufl_cell().is_simplex and mesh.topology.dim > 1:
+        return [{"quadrature_degree": 2 * degree + 2 * (mesh.geometry.cmaps[0].degree > 1)}] * 2
+    nodal: Quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
+    return [nodal, nodal if mesh.topology.dim > 1 else {"quadrature_degree": 1}]
+
+
+def compiled_form(form: ufl.Form) -> fem.Form:
+    """Collective."""
     with compiling():
         return fem.form(form, jit_options=form_options())

@@ -6,18 +6,21 @@ from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
-import basix.ufl
+import basix
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
 
-from fracfem.arrays import Array
+from fracfem.arrays import Array, scrambled
 from fracfem.errors import InputError
 from fracfem.machine import host_memory
 from fracfem.mesh.domain import Curved, Domain
+from fracfem.mesh.reference import basis, geometry_element
 from fracfem.parallel import on_root
 
 BYTES_PER_NODE = {1: 1500, 2: 2500, 3: 5000}
+WHOLE = 1728
+"""Makes whole numbers of the corners' weights at evenly spaced nodes, and tells others apart."""
 
 
 @dataclass
@@ -32,19 +35,11 @@ class MeshArrays:
     boundaries: dict[str, Array] = field(default_factory=dict)
 
 
-def geometry_element(
-    shape: str, degree: int, dimension: int | None = None
-) -> ufl.AbstractFiniteElement:
-    """The element that maps the reference cell."""
-    variant = basix.LagrangeVariant.equispaced
-    vector = None if dimension is None else (dimension,)
-    return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=vector)
-
-
-def check_fits(comm: MPI.Comm, nodes: float, dimension: int) -> None:
-    """Refuse a mesh that the machines cannot hold. Collective."""
+def check_fits(comm: MPI.Comm, nodes: float, dimension: int, degree: int = 1) -> None:
+    """Refuse a mesh of so many vertices that the machines cannot hold it. Collective."""
+    nodes *= degree**dimension
     hosts = len(set(comm.allgather(MPI.Get_processor_name())))
-    need, have = nodes * BYTES_PER_NODE[dimension], hosts * on_root(comm, host_memory)
+    need, have = nodes * BYTES_PER_NODE[dimension] * degree, hosts * on_root(comm, host_memory)
     if need > have:
         raise InputError(
             f"a mesh of {nodes:.3g} nodes needs about {need / 1e9:.3g} GB of memory, and there "
@@ -115,17 +110,15 @@ def collect(domain: Domain) -> MeshArrays | None:
     )
 
 
-def scrambled(nodes: Array) -> Array:
-    """A 64-bit number for each node, as good as random (the mixer of SplitMix64)."""
-    z = (nodes.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
 def fingerprints(corners: Array) -> Array:
     """A number for each row that depends on its nodes, and not on their order."""
     return scrambled(corners).sum(axis=-1, dtype=np.uint64)
+
+
+def point_keys(shape: str, corners: Array, points: Array) -> Array:
+    """A number for each reference point in each cell, which neighbours agree on."""
+    weights = np.rint(WHOLE * basis(shape, 1, points)).astype(np.uint64)
+    return scrambled(corners[:, : weights.shape[1]]) @ weights.T
 
 
 def _facet_corners(mesh: meshes.Mesh) -> Array:

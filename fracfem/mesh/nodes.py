@@ -1,4 +1,4 @@
-"""The vertices of a mesh as the unknowns of P1 elements, and their exchange between ranks."""
+"""The nodes of Lagrange elements, and their exchange between ranks."""
 
 from __future__ import annotations
 
@@ -10,32 +10,51 @@ from dolfinx.mesh import Mesh
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.mesh.mesh_arrays import fingerprints
-from fracfem.parallel import on_root
+from fracfem.mesh.mesh_arrays import fingerprints, point_keys
+from fracfem.mesh.reference import basis, patches
+from fracfem.parallel import on_root, total
 
 
 class Nodes:
     """Arrays over nodes list those that this rank owns, and then its ghosts."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
-        self.space = fem.functionspace(mesh, ("Lagrange", 1))
+    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, int(degree)
+        self.shape: str = mesh.topology.cell_type.name
+        self.space = fem.functionspace(mesh, ("Lagrange", self.degree))
         self.index_map = self.space.dofmap.index_map
         self.owned = self.index_map.size_local
         self.size = self.owned + self.index_map.num_ghosts
         self.of_cell: Array = self.space.dofmap.list
         """The nodes of each cell, ghost cells too."""
+        self.corners: Array = self.of_cell[:, : patches(self.shape, 1).shape[1]]
         self.owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
         # Straight from the geometry: `tabulate_dof_coordinates` rounds differently on each rank,
         # and a formula such as x < 0.5 would then disagree with itself.
         vertex = np.zeros(self.size, dtype=np.int32)
-        vertex[self.of_cell] = mesh.geometry.dofmaps[0][:, : self.of_cell.shape[1]]
+        vertex[self.corners] = mesh.geometry.dofmaps[0][:, : self.corners.shape[1]]
         self.x: Array = mesh.geometry.x[vertex, : mesh.geometry.dim]
         self.names: Array = mesh.geometry.input_global_indices[vertex]
         """A number for each node that does not depend on the partition."""
         self._buffer = la.vector(self.index_map)
+        if degree > 1:
+            self._place_inner_nodes()
         if self.comm.size > 1 and mesh.topology.dim < mesh.geometry.dim:
             self._check_joined()
+
+    def _place_inner_nodes(self) -> None:
+        """From the nearest point of the geometry, so that a straight side keeps its coordinate."""
+        geometry, count = self.mesh.geometry, self.corners.shape[1]
+        points, inner = self.space.element.basix_element.points[count:], self.of_cell[:, count:]
+        x = geometry.x[geometry.dofmaps[0], : geometry.dim]
+        for nodes, row in zip(
+            inner.T, basis(self.shape, geometry.cmaps[0].degree, points), strict=True
+        ):
+            near = x[:, np.argmax(row)]
+            self.x[nodes] = near + (row * (np.abs(row) > 1e-13)) @ (x - near[:, None])
+        self.x = np.column_stack([self.spread(each) for each in self.x.T])
+        keys = point_keys(self.shape, self.names[self.corners], points)
+        self.names[inner] = keys >> np.uint64(2) | np.uint64(2**61)
 
     def _check_joined(self) -> None:
         parts = self.comm.gather(self.names[: self.owned])
@@ -52,7 +71,7 @@ class Nodes:
         try:
             return self.mesh.topology.original_cell_index
         except RuntimeError:  # a submesh has none
-            return fingerprints(self.names[self.of_cell]) >> np.uint64(12)
+            return fingerprints(self.names[self.corners]) >> np.uint64(12)
 
     def spread(self, owned: Array) -> Array:
         """Owners' values, with their copies at the ghosts. Collective."""
@@ -73,6 +92,24 @@ class Nodes:
     def summed(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at every node. Collective."""
         return self.spread(self.collect(parts))
+
+    def solved(self, overlap: la.MatrixCSR, side: Array) -> Array:
+        """Solve with a mass matrix, of which each rank has its part, as of `side`. Collective."""
+        from scipy.sparse import csr_array
+
+        parts = (overlap.data, overlap.indices, overlap.indptr)
+        matrix, own = csr_array(parts, shape=(self.size, self.size)), slice(self.owned)
+        diagonal, residual = self.summed(matrix.diagonal()), self.summed(side).copy()
+        scales = np.divide(1.0, diagonal, out=np.zeros(self.size), where=diagonal > 0)
+        found, direction, before, first = np.zeros(self.size), np.zeros(self.size), np.inf, None
+        while True:  # conjugate gradients, which need some tens of steps on any mesh
+            size = float(total(self.comm, (residual * scales)[own] @ residual[own]))
+            if not size > 1e-30 * (first := size if first is None else first):
+                return found
+            direction = residual * scales + size / before * direction
+            image, before = self.summed(matrix @ direction), size
+            length = size / total(self.comm, direction[own] @ image[own])
+            found, residual = found + length * direction, residual - length * image
 
     def numbers(self) -> Array:
         """The global index of each node."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.domain import Curved
+from fracfem.mesh.reference import geometry_element
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.places import describe
 from fracfem.parallel import smallest, total
@@ -66,8 +67,9 @@ class Probes:
     def combine(self, corners: Array) -> Array:
         """The values at the points, from those at `sites`."""
         found = np.where(self._lost, np.nan, 0.0)
-        corners = np.where(self.weights > 0, np.reshape(corners, self.sites.shape), 0.0)
-        found[self._mine] = np.sum(corners * self.weights, axis=1)
+        corners = np.where(self.weights != 0, np.reshape(corners, self.sites.shape), 0.0)
+        weights = np.where(np.isinf(corners), 1.0, self.weights)
+        found[self._mine] = np.sum(corners * weights, axis=1)
         return total(self._comm, found)
 
 
@@ -77,7 +79,7 @@ def _slack(sites: Sites) -> float:
 
 
 def _candidates(sites: Sites, points: Array) -> Iterator[tuple[int, int, Array, float]]:
-    """Cells near each point, with the weights of their corners and how far outside it lies.
+    """Cells near each point, with the weights of their nodes and how far outside it lies.
 
     DOLFINx's own test for containment has an absolute tolerance, which fails in metres.
     """
@@ -87,11 +89,12 @@ def _candidates(sites: Sites, points: Array) -> Iterator[tuple[int, int, Array, 
     dimension, cells = mesh.geometry.dim, np.arange(nodes.owned_cells, dtype=np.int32)
     shapes, x = mesh.geometry.dofmaps[0], mesh.geometry.x
     widest = np.abs(sites.places.x[sites.tails] - sites.places.x[sites.heads]).max()
-    padding = 2 * _slack(sites) * widest
+    padding = 2 * _slack(sites) * widest * nodes.degree
     padded = np.pad(points, ((0, 0), (0, 3 - dimension)))
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=cells)
     near = geometry.compute_collisions_points(tree, padded)
     element, cmap = nodes.space.element.basix_element, mesh.geometry.cmaps[0]
+    linear = geometry_element(nodes.shape, 1).basix_element
     for point in range(len(points)):
         for cell in near.links(point):
             corners = x[shapes[cell], :dimension]
@@ -101,8 +104,11 @@ def _candidates(sites: Sites, points: Array) -> Iterator[tuple[int, int, Array, 
                 reference = cmap.pull_back(target, corners)
             except RuntimeError:  # far outside a cell that is not affine
                 continue
-            weights = element.tabulate(0, reference)[0, 0, :, 0]
+            weights = linear.tabulate(0, reference)[0, 0, :, 0]
             astray = np.abs(cmap.push_forward(reference, corners) - target).max()
             outside = max(-weights.min(), astray)
-            weights = np.where(weights > 1e-13, weights, 0.0)
+            if nodes.degree > 1:
+                weights = element.tabulate(0, reference)[0, 0, :, 0]
+            counted = np.abs(weights) if nodes.degree > 1 else weights
+            weights = np.where(counted > 1e-13, weights, 0.0)
             yield point, cell, weights / weights.sum(), outside if outside > 1e-10 else 0.0

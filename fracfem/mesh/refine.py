@@ -7,6 +7,7 @@ their names, so that two levels can be compared without a search.
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -18,14 +19,12 @@ from fracfem.mesh.mesh_arrays import (
     check_fits,
     collect,
     distribute,
-    geometry_element,
-    scrambled,
+    point_keys,
 )
-from fracfem.mesh.shapes import Disk
+from fracfem.mesh.reference import basis, geometry_element
+from fracfem.mesh.shapes import Disk, round_off
 from fracfem.parallel import together
 
-WHOLE = 1728
-"""Makes whole numbers of the corners' weights at the nodes of a child, up to degree three."""
 _FACET = {
     "triangle": "interval",
     "quadrilateral": "interval",
@@ -56,9 +55,9 @@ def refined(domain: Domain) -> Domain:
     arrays = collect(domain)
     with together(mesh.comm):
         fine = arrays and _split(arrays)
-        if arrays and fine and isinstance(domain, Disk):
-            _round_off(arrays, fine)
-    return distribute(mesh.comm, fine, type(domain))
+        if fine and isinstance(domain, Disk):
+            round_off(fine)
+    return replace(distribute(mesh.comm, fine, type(domain)), degree=domain.degree)
 
 
 def children(shape: str) -> Array:
@@ -74,23 +73,12 @@ def children(shape: str) -> Array:
     )
 
 
-def basis(shape: str, degree: int, points: Array) -> Array:
-    """The weight of each node of a cell, a row for each reference point."""
-    return geometry_element(shape, degree).tabulate(0, np.ascontiguousarray(points))[0]
-
-
-def _keys(shape: str, corners: Array, points: Array) -> Array:
-    """A number for each reference point in each cell, which neighbours agree on."""
-    weights = np.rint(WHOLE * basis(shape, 1, points)).astype(np.uint64)
-    return scrambled(corners[:, : weights.shape[1]]) @ weights.T
-
-
 def _split(arrays: MeshArrays) -> MeshArrays:
     own = geometry_element(arrays.shape, arrays.degree).basix_element.points
     parts = children(arrays.shape)
     points = np.concatenate([basis(arrays.shape, 1, own) @ child for child in parts])
-    old = _keys(arrays.shape, arrays.cells, own).ravel()
-    new = _keys(arrays.shape, arrays.cells, points).ravel()
+    old = point_keys(arrays.shape, arrays.cells, own).ravel()
+    new = point_keys(arrays.shape, arrays.cells, points).ravel()
     keys, first, which = np.unique(
         np.concatenate([old, new]), return_index=True, return_inverse=True
     )
@@ -112,18 +100,11 @@ def _split(arrays: MeshArrays) -> MeshArrays:
     boundaries = dict(arrays.boundaries)
     if facet := _FACET.get(arrays.shape):
         for name, corners in arrays.boundaries.items():
-            found = np.searchsorted(keys, _keys(facet, corners, np.concatenate(children(facet))))
+            found = np.searchsorted(
+                keys, point_keys(facet, corners, np.concatenate(children(facet)))
+            )
             boundaries[name] = names[found].reshape(-1, corners.shape[1])
     cells = names[which[len(old) :]].reshape(-1, arrays.cells.shape[1])
     return MeshArrays(
         arrays.shape, arrays.degree, np.concatenate([arrays.x, x]), cells, regions, boundaries
     )
-
-
-def _round_off(arrays: MeshArrays, fine: MeshArrays) -> None:
-    """Move the new nodes of a disk's wall onto its circle."""
-    old = np.linalg.norm(arrays.x, axis=1)
-    count = np.count_nonzero(old > old.max() * (1 - 1e-9))
-    radii = np.linalg.norm(fine.x, axis=1)
-    wall = radii > old.max() * np.cos(np.pi / count) * (1 - 1e-9)
-    fine.x[wall] *= (old.max() / radii[wall])[:, None]

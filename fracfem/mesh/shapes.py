@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -12,8 +13,9 @@ from dolfinx import mesh as meshes
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.mesh.domain import Connected, Curved, Domain
-from fracfem.mesh.mesh_arrays import MeshArrays, check_fits, distribute
+from fracfem.mesh.domain import Connected, Curved, Domain, check_degree
+from fracfem.mesh.mesh_arrays import MeshArrays, check_fits, distribute, fingerprints, point_keys
+from fracfem.mesh.reference import basis, facet_nodes, geometry_element
 
 
 class Disk(Curved, Connected):
@@ -40,12 +42,59 @@ def block(
     )
 
 
-def disk(radius: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """A disk about the origin, with `cells` rings of triangles. Its wall is `rim`. Collective."""
+def disk(radius: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD, *, degree: int = 1) -> Domain:
+    """A disk about the origin, with `cells` rings of triangles. Its wall is `rim`. Collective.
+
+    With elements of a higher `degree`, the cells at the wall are curved to the same degree.
+    """
     if not (0 < radius < math.inf and cells >= 1):
         raise InputError("mesh.disk needs a positive radius, and at least one cell along it")
-    check_fits(comm, 3.0 * cells * (cells + 1) + 1, 2)
-    return distribute(comm, _rings(radius, int(cells)) if comm.rank == 0 else None, Disk)
+    check_degree(degree)
+    check_fits(comm, 3.0 * cells * (cells + 1) + 1, 2, degree)
+    arrays = _curved(_rings(radius, int(cells)), int(degree)) if comm.rank == 0 else None
+    return replace(distribute(comm, arrays, Disk), degree=degree)
+
+
+def round_off(arrays: MeshArrays) -> None:
+    """Move the nodes of a refined disk's wall onto its circle, on which its oldest one lies."""
+    cells, sides = _wall(arrays)
+    nodes = np.unique(arrays.cells[cells[:, None], facet_nodes("triangle", arrays.degree)[sides]])
+    radii = np.linalg.norm(arrays.x[nodes], axis=1)
+    arrays.x[nodes] *= (radii[0] / radii)[:, None]
+
+
+def within_circle(x: Array, radius: float) -> Array:
+    """A curved wall misses its circle by a hair, beyond which formulas may not hold."""
+    return x * (radius / np.maximum(np.linalg.norm(x, axis=1), radius))[:, None]
+
+
+def _wall(arrays: MeshArrays) -> tuple[Array, Array]:
+    """The triangles at the wall, and which of their sides is on it."""
+    keys = fingerprints(arrays.cells[:, facet_nodes("triangle", 1)])
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+    return np.divmod(first[counts == 1], 3)
+
+
+def _curved(flat: MeshArrays, degree: int) -> MeshArrays:
+    """The arc bends its whole triangle smoothly (Szabó's blending), which keeps the order."""
+    if degree == 1:
+        return flat
+    points = geometry_element("triangle", degree).basix_element.points
+    weights = basis("triangle", 1, points)
+    x = weights @ flat.x[flat.cells]
+    for cell, side in zip(*_wall(flat), strict=True):
+        ends = facet_nodes("triangle", 1)[side]
+        (a, b), (start, stop) = weights[:, ends].T, flat.x[flat.cells[cell, ends]] @ [1, 1j]
+        along = (1 + b - a) / 2
+        bulge = start * (stop / start) ** along - (start + along * (stop - start))
+        moves = bulge * a * b / np.maximum(along * (1 - along), 1e-3)
+        x[cell] += np.column_stack([moves.real, moves.imag])
+    keys = point_keys("triangle", flat.cells, points[3:])
+    _, first, inner = np.unique(keys, return_index=True, return_inverse=True)
+    cells = np.hstack([flat.cells, len(flat.x) + inner.reshape(keys.shape)])
+    return MeshArrays(
+        "triangle", degree, np.vstack([flat.x, x[:, 3:].reshape(-1, 2)[first]]), cells
+    )
 
 
 def _rings(radius: float, rings: int) -> MeshArrays:

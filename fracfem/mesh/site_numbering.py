@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fracfem.arrays import Array
+from fracfem.mesh.reference import patches
 from fracfem.mesh.sites import Sites
 from fracfem.model.formulas.dual import filled
 
@@ -39,3 +40,8 @@ class SiteNumbering:
         """The sites of each cell, on rank 0."""
         parts = self._comm.gather(self.position[self.sites.of_cell])
         return np.empty((0, 0), dtype=int) if parts is None else np.concatenate(parts)
+
+    def patches(self) -> Array:
+        """The same for linear cells that have every site as a corner."""
+        cells, tiles = self.cells(), patches(self.sites.nodes.shape, self.sites.nodes.degree)
+        return cells[:, tiles].reshape(-1, tiles.shape[1]) if len(cells) else cells

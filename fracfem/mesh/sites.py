@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -13,11 +14,23 @@ from fracfem.errors import InputError, unknown
 from fracfem.mesh import media
 from fracfem.mesh.domain import Domain, wall_facets
 from fracfem.mesh.integrals import Integrals
+from fracfem.mesh.mesh_arrays import check_fits
 from fracfem.mesh.nodes import Nodes
 from fracfem.mesh.pieces import Pieces
+from fracfem.mesh.reference import facet_nodes, neighbours
+from fracfem.mesh.shapes import Disk, within_circle
 from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, is_mesh_function
 from fracfem.parallel import anywhere, largest, total
+
+
+class WallSites(NamedTuple):
+    """A boundary on this rank."""
+
+    facets: Array
+    sites: Array
+    areas: Array
+    """The share of it that each site of the mesh stands for."""
 
 
 class Sites:
@@ -35,7 +48,13 @@ class Sites:
         coefficients: Iterable[Coefficient],
     ) -> None:
         self.domain, self.comm = domain, domain.mesh.comm
-        self.nodes = nodes = Nodes(domain.mesh)
+        topology = domain.mesh.topology
+        if domain.degree > 1:
+            check_fits(self.comm, topology.index_map(0).size_global, topology.dim, domain.degree)
+        self.nodes = nodes = Nodes(domain.mesh, domain.degree)
+        if isinstance(domain, Disk) and domain.degree > 1:
+            radii = np.linalg.norm(nodes.x[nodes.corners], axis=2)
+            nodes.x = within_circle(nodes.x, float(largest(self.comm, radii.max(initial=0.0))))
         coefficients = list(coefficients)
         self._integrals = Integrals(nodes.space)
         self.region_cells = media.region_cells(domain, nodes, conditions)
@@ -86,6 +105,9 @@ class Sites:
         return values
 
     def _edges(self) -> tuple[Array, Array, Array, str | None]:
+        if self.nodes.degree > 1:  # they only say which sites are neighbours
+            pairs = self.of_cell[:, neighbours(self.nodes.shape, self.nodes.degree)].reshape(-1, 2)
+            return pairs[:, 0], pairs[:, 1], np.empty(0), None
         parts, wrong_way = [], np.zeros(self.nodes.size)
         for medium in range(self.media):
             matrix = self._integrals.transport(self._cell_medium == medium)
@@ -130,7 +152,7 @@ class Sites:
         if self.media == 1:
             self.of_dof: Array | slice = slice(None)
             return fem.Function(self.nodes.space)
-        function = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", 1)))
+        function = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", self.nodes.degree)))
         dofs = function.function_space.dofmap.list
         function.x.array[dofs] = self._cell_medium[:, None]
         function.x.scatter_forward()
@@ -160,10 +182,30 @@ class Sites:
         volumes = self._by_medium(self._integrals.storage, self.region_cells[region])
         return volumes / total(self.comm, volumes.sum())
 
-    def wall(self, name: str) -> tuple[Array, Array]:
-        """The facets of a boundary, and the share of it that each site stands for."""
-        facets = wall_facets(self.domain, name)
-        return facets, self._by_medium(lambda cells: self._integrals.wall(cells, facets))
+    def wall(self, name: str) -> WallSites:
+        """A named boundary."""
+        facets, topology = wall_facets(self.domain, name), self.nodes.mesh.topology
+        top, touched = topology.dim, np.zeros(self.size)
+        sides = topology.connectivity(top, top - 1).array.reshape(
+            len(self.nodes.of_cell), -1 if self.size else 1
+        )
+        cells, which = np.nonzero(np.isin(sides[: len(self.of_cell)], facets))
+        nodes = facet_nodes(self.nodes.shape, self.nodes.degree)[which]
+        touched[self.of_cell[cells[:, None], nodes]] = 1.0
+        areas = self._by_medium(lambda cells: self._integrals.wall(cells, facets))
+        return WallSites(facets, np.flatnonzero(self.summed(touched)), areas)
+
+    def density_of(self, moments: Array) -> Array:
+        """The density whose integrals against the basis functions are these, summed over ranks."""
+        if self.nodes.degree == 1:
+            return self.summed(moments) / self.summed(self.volumes)
+        found = np.empty(self.size)
+        for medium in range(self.media):
+            here, at_nodes = self.medium == medium, np.zeros(self.nodes.size)
+            at_nodes[self.node[here]] = moments[here]
+            overlap = self._integrals.overlap(self._cell_medium == medium)
+            found[here] = self.nodes.solved(overlap, at_nodes)[self.node[here]]
+        return found
 
     def summed(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at every site."""
@@ -178,7 +220,7 @@ class Sites:
     def _sampled(self, function: fem.Function) -> Array:
         """A DOLFINx function at the sites: the mean of its values there in the cells around."""
         function.x.scatter_forward()
-        broken = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", 1)))
+        broken = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", self.nodes.degree)))
         broken.interpolate(function)
         corners = broken.function_space.dofmap.list[: self.nodes.owned_cells]
         sites, values = self.of_cell.ravel(), broken.x.array[corners].ravel()

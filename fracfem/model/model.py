@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from fracfem.errors import InputError
 from fracfem.model.coefficients.rules import (
@@ -16,6 +17,7 @@ from fracfem.model.coefficients.rules import (
     declared,
     variables_of,
 )
+from fracfem.model.formulas.formula import NOISE
 from fracfem.model.laws.base import WaitingLaw
 from fracfem.model.laws.power import is_immobile
 
@@ -43,7 +45,7 @@ class Chemical:
 
     diffusivity: Coefficient = coefficient(at_least=0)
     reaction: Coefficient = coefficient("t rho c", default=0.0)
-    initial: Coefficient = coefficient(default=0.0)
+    initial: Coefficient = coefficient(NOISE, default=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ class Model:
         force: F, one coefficient an axis.
         death: θ, the rate of removal at any age.
         source: f, arrivals at age zero.
+        signed: ρ is any real quantity, as in a made-up solution: no bound is kept or checked.
         chemical: A field c that the particles make or use up.
         boundary: Open walls by name. All others are closed.
         regions: Conditions on the midpoints of cells, by name.
@@ -78,6 +81,7 @@ class Model:
     force: Sequence[Coefficient] | None = coefficient("t species", many=True, default=None)
     death: Coefficient = coefficient(STATE, at_least=0, default=0.0)
     source: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    signed: bool = False
     chemical: Chemical | None = None
     boundary: Mapping[str, Boundary] = field(default_factory=dict)
     regions: Mapping[str, Coefficient] = field(default_factory=dict)
@@ -87,12 +91,18 @@ class Model:
         moving_signal = variables_of("model.signal", self.signal) & {"t", "c"}
         for term in coefficients(self):
             if term.key != "waiting.diffusivity" or not is_immobile(self.waiting):
-                check(*term)
+                check(*(of_any_sign(term) if self.signed else term))
             if "c" in term.variables and self.chemical is None:
                 raise InputError(f"{term.key} uses c, but there is no chemical; add [chemical]")
             if term.key.startswith("waiting") and "S" in term.variables and moving_signal:
                 raise unsteady_law(term.key)
         check_regions(self.regions)
+
+
+def of_any_sign(term: Term) -> Term:
+    """The term as a signed model has it."""
+    amount = term.key.rpartition(".")[2] in ("source", "density", "influx")
+    return term._replace(rule=replace(term.rule, at_least=-math.inf)) if amount else term
 
 
 def unsteady_law(key: str) -> InputError:
@@ -114,6 +124,8 @@ def check_regions(regions: Mapping[str, Coefficient]) -> None:
 def _check_parts(model: Model) -> None:
     if not isinstance(model.waiting, WaitingLaw):
         raise InputError("waiting must be a waiting law, such as PowerLaw(mu=0.5, diffusivity=1)")
+    if not isinstance(model.signed, bool):
+        raise InputError(f"model.signed must be true or false, not {model.signed!r:.40}")
     if not isinstance(model.chemical, Chemical | None):
         raise InputError("chemical must be a Chemical(diffusivity=..., reaction=...)")
     for name, wall in model.boundary.items():

@@ -17,7 +17,7 @@ from fracfem.model.coefficients.rules import Coefficient, Term, check, declared,
 from fracfem.model.formulas.parser import plain
 from fracfem.model.laws.base import WaitingLaw
 from fracfem.model.laws.power import PowerLaw, is_immobile
-from fracfem.model.model import Chemical, Model, unsteady_law
+from fracfem.model.model import Chemical, Model, of_any_sign, unsteady_law
 from fracfem.model.reactions import Reaction
 
 
@@ -40,7 +40,9 @@ class Species:
     start: Term | None = None
     """Its start, if that is part of the model."""
     particles: bool = True
-    """Whether it has bounds, a mass and ages. A chemical has not."""
+    """Whether it has a mass and ages. A chemical has not."""
+    signed: bool = False
+    """Whether it has no bounds."""
     suffix: str = ""
     """What tells its columns in the results from those of other species."""
 
@@ -74,6 +76,15 @@ class Composition:
             for term in declared(species.law, species.law_table) if species.law else ():
                 if "S" in term.variables and of_state(signal):
                     raise unsteady_law(term.key)
+        for each in self.reactions:
+            signed = [
+                s.name for s, n in zip(self.species, each.orders, strict=True) if n and s.signed
+            ]
+            if signed and each.orders.sum() > 1:
+                raise InputError(
+                    f"{each.rate.key}: {signed[0]} is signed, so it reacts at first order only; "
+                    "write this as a source"
+                )
 
     @property
     def terms(self) -> list[Term]:
@@ -112,6 +123,8 @@ def particle_species(model: Model, name: str | None = None) -> Species:
         (walls[wall],) = declared(
             boundary, f"{table}.boundary.{wall}" if table else f"boundary.{wall}"
         )
+    if model.signed:
+        own, walls = [*map(of_any_sign, own)], {k: of_any_sign(v) for k, v in walls.items()}
     law = None if table and is_immobile(model.waiting) else model.waiting
     if law is None and walls:
         raise InputError(
@@ -126,6 +139,7 @@ def particle_species(model: Model, name: str | None = None) -> Species:
         table or "waiting",
         tuple(term for term in own if term.rule.many),
         walls,
+        signed=model.signed,
         suffix="" if name is None else f"_{name}",
     )
 
@@ -141,4 +155,5 @@ def chemical_species(chemical: Chemical) -> Species:
         spreading=given["diffusivity"],
         start=given["initial"],
         particles=False,
+        signed=True,
     )

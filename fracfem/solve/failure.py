@@ -58,7 +58,7 @@ def _misuse(physics: Physics, terms: Terms, overfull: bool) -> str | None:
     kinds = [
         pair
         for pair in zip(physics.species, terms.species, strict=True)
-        if pair[0].species.particles
+        if not pair[0].species.signed
     ]
     for species, own in kinds:
         if anywhere(comm, np.less(value_of(own.arrivals), 0)):

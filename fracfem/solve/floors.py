@@ -11,6 +11,8 @@ NOTHING = 1e-30
 """A density that has fallen to this share of its highest mean counts as that."""
 TRACE = 1e-4
 """The same for one that has fallen so much further than another, unless it could grow back."""
+CROSSING = 1e-2
+"""The same for a signed one that something may drive through zero."""
 MARGIN = 1e-3
 """Single steps follow a decay so much further, so that the whole run keeps its promise."""
 
@@ -20,6 +22,8 @@ class Floors:
 
     def __init__(self, physics: Physics, onsets: Array) -> None:
         self._particles, self._onsets = physics.particles, onsets
+        lively = physics.driven or physics.amplifying or bool(physics.reactions)
+        self._least = np.where(physics.signed & physics.particles & lively, CROSSING, NOTHING)
         self._traces = TRACE * (
             physics.particles & ~(physics.coupling.renewing & physics.amplifying)
         )
@@ -28,5 +32,7 @@ class Floors:
         kept = np.max(
             sizes / (highest + 1e-300), where=self._particles & (highest > 0), initial=0.0
         )
-        floors = np.maximum(np.maximum(self._traces * min(kept, 1.0), NOTHING) * highest, 1e-287)
+        floors = np.maximum(
+            np.maximum(self._traces * min(kept, 1.0), self._least) * highest, 1e-287
+        )
         return np.where(t <= self._onsets, np.inf, floors)

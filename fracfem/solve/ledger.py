@@ -24,13 +24,13 @@ class Ledger(NamedTuple):
 
     @staticmethod
     def opened(accounts: Accounts, masses: Array, volume: float) -> Ledger:
-        """At the start."""
-        expected, gross = accounts.held(masses)
-        return Ledger(expected, gross, 0.0, np.maximum(masses / volume, 0.0))
+        """At the start. `masses` are net and gross."""
+        expected, gross = accounts.held(*masses)
+        return Ledger(expected, gross, 0.0, masses[1] / volume)
 
     def after(self, accounts: Accounts, masses: Array, volume: float, exchange: Array) -> Ledger:
         """After a step that leaves these masses."""
-        (held, present), (gained, passed) = accounts.held(masses), accounts.passed(exchange)
+        (held, present), (gained, passed) = accounts.held(*masses), accounts.passed(exchange)
         expected, gross = self.expected + gained, np.maximum(self.gross + passed, present)
         worst = max(worst_share(held - expected, gross), self.worst)
-        return Ledger(expected, gross, worst, np.maximum(self.highest, masses / volume))
+        return Ledger(expected, gross, worst, np.maximum(self.highest, masses[1] / volume))

@@ -12,6 +12,7 @@ from fracfem.errors import InputError, unknown
 from fracfem.memory.fidelity import needs_smoothing
 from fracfem.memory.modes import Memory
 from fracfem.model.formulas.dual import value_of
+from fracfem.model.local.accounts import masses_of
 from fracfem.model.local.forecast import Forecast
 from fracfem.model.local.stage import Space
 from fracfem.model.species import Composition
@@ -59,7 +60,7 @@ class Outset:
             physics.foresee(schedule.end * np.linspace(0, 1, 34)[1:])
         space.inspect(self.terms)
         self.volume = float(total(comm, space.volumes.sum()))
-        self.masses = total(comm, unknowns @ space.volumes)
+        self.masses = total(comm, masses_of(unknowns, space.volumes))
         self.fastest = fastest_time(physics, self.terms, schedule.end)
         """About when particles first cross the domain or react."""
         self.forecast = Forecast(physics, self.terms, schedule.end)

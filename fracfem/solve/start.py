@@ -11,6 +11,7 @@ from fracfem.mesh.probes import Probes, as_points
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import values_at
 from fracfem.model.coefficients.rules import Coefficient, Rule
+from fracfem.model.formulas.formula import NOISE
 from fracfem.model.local.physics import Physics, Terms
 from fracfem.model.model import PointRelease
 from fracfem.model.species import Composition
@@ -20,7 +21,7 @@ type Start = Coefficient | PointRelease
 type Initial = Start | Mapping[str, Start]
 """For a mixture it goes by species."""
 
-DENSITY = Rule(at_least=0)
+DENSITY, SIGNED = Rule(NOISE, at_least=0), Rule(NOISE)
 
 
 def starts_of(composition: Composition, initial: Initial) -> dict[str, Start]:
@@ -56,11 +57,13 @@ def completed(
         if isinstance(start, PointRelease):
             rows.append(released[key])
         else:
-            rows.append(values_at(key, start, DENSITY, physics.places))
+            rows.append(
+                values_at(key, start, SIGNED if species.species.signed else DENSITY, physics.places)
+            )
         species.verify_density(key, rows[-1])
     unknowns = np.minimum(with_own_starts(physics, rows), physics.capacity)
     for species, known in zip(physics.species, physics.known(0.0, unknowns), strict=True):
-        if species.crowding.shares_room and species.law:
+        if species.crowding.shares_room and species.law and not species.species.signed:
             species.crowding.filling.checked(known)
     return unknowns
 
@@ -72,10 +75,10 @@ def with_own_starts(physics: Physics, densities: list[Array]) -> Array:
 
 
 def _released(sites: Sites, key: str, release: PointRelease) -> Array:
-    """The mass, shared among the corners of its cell so that its centre is at the point."""
+    """The mass, shared among the nodes of its cell so that its centre is at the point."""
     probe = Probes(sites, as_points(key, [release.point], sites.places.x.shape[1]), key)
     shares = np.bincount(probe.sites.ravel(), probe.weights.ravel(), sites.size).astype(float)
-    return release.mass * sites.summed(shares) / sites.summed(sites.volumes)
+    return release.mass * sites.density_of(shares)
 
 
 def plain_terms(physics: Physics, t: float, unknowns: Array) -> Terms:

@@ -51,7 +51,7 @@ class State:
 
     @cached_property
     def density(self) -> fem.Function:
-        """ρ as a DOLFINx function: P1, and discontinuous if the model has several media."""
+        """ρ as a DOLFINx function of the mesh's degree, discontinuous between media."""
         return self._function(self._index)
 
     @cached_property

@@ -12,6 +12,7 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.model.formulas.dual import filled, value_of
+from fracfem.model.local.accounts import masses_of
 from fracfem.model.local.stage import OutOfBounds, Unbalanced
 from fracfem.model.local.switches import Crossings
 from fracfem.parallel import anywhere, largest, total
@@ -45,7 +46,7 @@ class Trajectory:
         self.memories = outset.memories(precision.memory)
         for f, memory in self.memories.items():
             memory.rate = value_of(outset.terms.species[f].rate)
-        old = [f for f in self.memories if outset.old[f] and outset.masses[f]]
+        old = [f for f in self.memories if outset.old[f] and outset.masses[1, f]]
         self.seniority = max(map(self._start_at_rest, old), default=0.0)
         """How far back the memories reach at t = 0."""
         self.age_counts = AgeCounts(outset.schedule.times, ages, outset.old)
@@ -88,9 +89,9 @@ class Trajectory:
             attempt.switched = anywhere(self._comm, met is not None)
         if self.space.bounded:
             self._confine(step.stop, attempt)
-        masses = attempt.unknowns @ self.space.volumes
-        sums = total(self._comm, np.concatenate([masses, *attempt.exchange]))
-        masses, passed = sums[: len(masses)], sums[len(masses) :].reshape(2, -1)
+        masses, count = masses_of(attempt.unknowns, self.space.volumes), len(attempt.unknowns)
+        sums = total(self._comm, np.concatenate([masses, attempt.exchange], axis=1))
+        masses, passed = sums[:, :count], sums[:, count:]
         attempt.ledger = self.ledger.after(
             self.space.physics.accounts, masses, self._outset.volume, passed
         )

@@ -120,6 +120,7 @@ class Run:
 
     def strides(self) -> Generator[Stride]:
         """Run to the end, and free the solver. The first stride of a new run is its start."""
+        outputs = set(self.schedule.times)
         with closing(self.space):
             if not self.resumed:
                 yield Stride([self.march.trajectory.reached()])
@@ -127,6 +128,9 @@ class Run:
                 started = perf_counter()
                 stride = self.march.advance()
                 self.seconds += perf_counter() - started
+                for t, unknowns, _ in stride.reached:
+                    if t in outputs:
+                        self.space.inspector.check_bounds(t, unknowns, self.schedule.rtol)
                 yield stride
 
     def states(self, every_step: bool = False) -> Iterator[State | MixtureState]:

@@ -97,7 +97,8 @@ def study(
     _check(case, within, levels, exact)
     answers = [] if exact is None else _answers(case, exact)
     first, timely = _first_level(case)
-    expected, other = ((2.0, 2.0), "time") if within == "space" else (timely, "space")
+    spatial = as_domain(case.mesh).degree + 1.0
+    expected, other = ((spatial, spatial), "time") if within == "space" else (timely, "space")
     level, states, sizes, gaps = first, list[Frame](), [], []
     for index in range(levels):
         progress(index / levels)
@@ -117,7 +118,7 @@ def study(
         errors = [gap / (ratio - 1) for gap in (ratio * gaps[0], *gaps)]
     other_error = 0.0
     if in_time(case):
-        order = 2 if other == "space" else timely[0]
+        order = spatial if other == "space" else timely[0]
         other_error = norms.between(states[0], first.finer(other).solve()[0]) / (1 - 2**-order)
     progress(1.0)
     cells, taken = zip(*sizes, strict=True)
@@ -144,7 +145,8 @@ def _check(case: Case, within: str, levels: int, exact: Coefficient | None) -> N
         )
     mesh = as_domain(case.mesh).mesh
     growth = 2.0 ** (mesh.topology.dim * (levels - 1 if within == "space" else 1))
-    check_fits(mesh.comm, mesh.topology.index_map(0).size_global * growth, mesh.topology.dim)
+    vertices = mesh.topology.index_map(0).size_global * growth
+    check_fits(mesh.comm, vertices, mesh.topology.dim, as_domain(case.mesh).degree)
 
 
 def _answers(case: Case, exact: Coefficient) -> list[tuple[int, Coefficient]]:

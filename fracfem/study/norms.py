@@ -2,44 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
-import basix
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.mesh.refine import basis, children
+from fracfem.mesh.cell_rule import CellRule
+from fracfem.mesh.reference import basis
+from fracfem.mesh.refine import children
 from fracfem.model.coefficients.field import values_at
-from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, Rule
 from fracfem.parallel import together, total
 from fracfem.solve.frame import Frame
-
-
-@dataclass(frozen=True)
-class _Cells:
-    """A density cell by cell, with a quadrature rule."""
-
-    shape: str
-    corners: Array
-    volumes: Array
-
-    @staticmethod
-    def of(frame: Frame, index: int) -> _Cells:
-        sites = frame.sites
-        element = sites.nodes.space.element.basix_element
-        slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
-        jacobians = slopes @ sites.places.x[sites.of_cell]
-        volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(1, 2))))
-        return _Cells(element.cell_type.name, frame.unknowns[index][sites.of_cell], volumes)
-
-    def rule(self) -> tuple[Array, Array]:
-        """The corners' weights at each point, and the points' weights."""
-        points, weights = basix.make_quadrature(basix.CellType[self.shape], 4)
-        return basis(self.shape, 1, points), weights / weights.sum()
-
-    def squared(self, at_points: Array) -> float:
-        return float(self.volumes @ at_points**2 @ self.rule()[1])
 
 
 def between(coarse: Frame, fine: Frame) -> float:
@@ -48,42 +20,28 @@ def between(coarse: Frame, fine: Frame) -> float:
 
 
 def _between(coarse: Frame, fine: Frame, index: int) -> float:
-    comm, one, other = fine.sites.comm, _Cells.of(coarse, index), _Cells.of(fine, index)
-    corners, mesh = one.corners, fine.sites.nodes.mesh
-    if mesh is not coarse.sites.nodes.mesh:
-        parts = np.array([basis(one.shape, 1, child) for child in children(one.shape)])
-        parent, child = np.divmod(
-            mesh.topology.original_cell_index[: len(other.corners)], len(parts)
-        )
-        corners = np.einsum(
-            "nij,nj->ni", parts[child], np.concatenate(comm.allgather(corners))[parent]
-        )
-    at_points = other.rule()[0].T
-    sums = [other.squared(each @ at_points) for each in (corners - other.corners, other.corners)]
-    return _ratio(total(comm, sums))
+    nodes, rule = fine.sites.nodes, CellRule.exact_for_squares(fine.sites)
+    one, other = (each.unknowns[index][each.sites.of_cell] for each in (coarse, fine))
+    if nodes.mesh is not coarse.sites.nodes.mesh:
+        element = nodes.space.element.basix_element
+        inside = basis(nodes.shape, 1, element.points) @ children(nodes.shape)
+        parts = np.array([element.tabulate(0, points)[0, :, :, 0] for points in inside])
+        parent, child = np.divmod(nodes.cell_names[: len(other)], len(parts))
+        parents, one = np.concatenate(nodes.comm.allgather(one))[parent], np.empty_like(other)
+        for number, matrix in enumerate(parts):
+            one[child == number] = parents[child == number] @ matrix.T
+    sums = [np.sum(rule.weights * (each @ rule.basis.T) ** 2) for each in (one - other, other)]
+    return _ratio(total(nodes.comm, sums))
 
 
 def from_exact(frame: Frame, index: int, exact: Coefficient, nodal: bool) -> float:
     """‖frame − exact‖/‖exact‖. With `nodal`, the error of interpolation is left out. Collective."""
-    sites, cells = frame.sites, _Cells.of(frame, index)
-    at_points, t = cells.rule()[0], np.float64(frame.t)
+    sites, rule, t = frame.sites, CellRule.exact_for_squares(frame.sites), np.float64(frame.t)
     with together(sites.comm):
-        if nodal:
-            wanted = (
-                values_at("exact", exact, Rule("t"), sites.places, t=t)[sites.of_cell] @ at_points.T
-            )
-        else:
-            x = np.einsum("qk,nkd->nqd", at_points, sites.places.x[sites.of_cell])
-            home = np.repeat(sites.of_cell[:, 0], len(at_points))
-            regions = {name: inside[home] for name, inside in sites.places.regions.items()}
-            places = Places(sites.comm, x.reshape(-1, x.shape[2]), regions)
-            wanted = values_at("exact", exact, Rule("t"), places, t=t).reshape(x.shape[:2])
-    return _ratio(
-        total(
-            sites.comm,
-            [cells.squared(each) for each in (cells.corners @ at_points.T - wanted, wanted)],
-        )
-    )
+        values = values_at("exact", exact, Rule("t"), sites.places if nodal else rule.places, t=t)
+    wanted = rule.at_points(values) if nodal else values.reshape(rule.weights.shape)
+    gaps = rule.at_points(frame.unknowns[index]) - wanted
+    return _ratio(total(sites.comm, [np.sum(rule.weights * each**2) for each in (gaps, wanted)]))
 
 
 def _ratio(squares: Array) -> float:

@@ -88,6 +88,7 @@ def _refuse_uncovered(case: Case, composition: Composition) -> None:
         **{key: number_in(key, value) != 0 for key, value, _ in growth},
         **{term.key.rpartition(".")[0]: True for each in kinds for term in each.walls.values()},
         **{f'initial.age = "{age}"': age != "zero" for age in ages_at_start(composition, case.age)},
+        "signed": any(each.signed for each in kinds),
         "output.ages": len(case.ages) > 0,
     }
     if found := [key for key, there in uncovered.items() if there]:

@@ -1,9 +1,12 @@
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx.mesh import CellType, create_unit_square
 
-from fracfem import Boundary, Chemical, Exponential, Mixture, Model, PowerLaw
+from fracfem import Boundary, Chemical, Domain, Exponential, Mixture, Model, PowerLaw
 from fracfem.fem.space import MeshSpace, sites_for
 from fracfem.model.local.stage import Stage
 from fracfem.model.mixture import composition_of
@@ -53,9 +56,9 @@ def chain(mu):
     return Mixture(species, {"A -> B": 1, "B -> C": "x"}, regions=REGIONS)
 
 
-def assert_exact(model, lowest, solved=False):
+def assert_exact(model, lowest, solved=False, mesh=None):
     composition, rng = composition_of(model), np.random.default_rng(0)
-    sites = sites_for(composition, square(4))
+    sites = sites_for(composition, mesh or square(4))
     space = MeshSpace(composition, sites)
     start = rng.uniform(lowest, 0.5, (len(composition.species), sites.nodes.size))[:, sites.node]
 
@@ -98,3 +101,11 @@ def test_with_an_immobile_species_that_holds_at_the_solution(model, mu):
     mixture = model(mu)
     species = mixture.species | {"B": Model(PowerLaw(1, 0))}
     assert_exact(replace(mixture, species=species), 0.2, solved=True)
+
+
+@MEDIA
+@pytest.mark.parametrize("shape", [CellType.triangle, CellType.quadrilateral])
+@pytest.mark.parametrize("model", [with_chemical, entangled, chain])
+def test_the_jacobian_of_the_weak_form(model, mu, shape):
+    mesh = Domain(create_unit_square(MPI.COMM_WORLD, 2, 2, shape), degree=3)
+    assert_exact(model(mu), 0.2, mesh=mesh)

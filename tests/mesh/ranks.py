@@ -58,6 +58,15 @@ large = next(evolve(crowded, create_unit_square(world, 145, 145), "0.1 + 0.8*x*y
 found["multigrid"] = [large.min, large.max]
 split = next(evolve(pair, create_unit_square(world, 80, 80), {"A": "x*y"}, [1], steps=2))
 found["field split"] = [split["A"].max, split["B"].max]
+for mesh in meshes["two cells"], create_unit_square(world, 2, 2):
+    cubic, point = fracfem.Domain(mesh, degree=3), [0.3, 0.6][: mesh.geometry.dim]
+    starts = fracfem.PointRelease(point, 0.01), "0.5 + 0.1*noise(3)"
+    found[f"degree 3 in {len(point)}D"] = [
+        x
+        for start in starts
+        for state in evolve(whole, cubic, start, [1], steps=3)
+        for x in (state.mass, state.max, state.average("gel"), *state.probe([point]))
+    ]
 found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_SELF, 5), 0.5).max]
 found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3

@@ -17,7 +17,7 @@ CALLS = {
     "Case": f"model mesh initial times * {TIME} mass probes averages ages",
     "Model": (
         "waiting * tempering volume_filling adhesion signal sensitivity force death source "
-        "chemical boundary regions"
+        "signed chemical boundary regions"
     ),
     "Mixture": "species reactions * regions",
     "Boundary": "* density influx leak",
@@ -30,10 +30,10 @@ CALLS = {
     "Gamma": "tau0 jump",
     "MixedExponential": "weights rates jump",
     "coefficient": "variables * default above at_least at_most many",
-    "Domain": "mesh * regions boundaries",
-    "disk": "radius cells comm",
+    "Domain": "mesh * regions boundaries degree",
+    "disk": "radius cells comm * degree",
     "read_case": "file changes comm",
-    "read_mesh": "file comm",
+    "read_mesh": "file comm * degree",
     "read_values": "file column",
     "run": "case out * overwrite resume",
     "converge": "case within levels * exact",

@@ -13,9 +13,10 @@ from fracfem.errors import InputError, blaming
 from fracfem.files.cases import schema
 from fracfem.files.cases.document import Document
 from fracfem.files.cases.toml import Table, Value
-from fracfem.model.coefficients.rules import Coefficient, check, entries, number_in, rules_of
+from fracfem.model.coefficients.rules import Coefficient, Term, check, entries, number_in, rules_of
 from fracfem.model.formulas.formula import Formula
 from fracfem.model.formulas.parser import parse
+from fracfem.model.model import of_any_sign
 from fracfem.parallel import on_root
 
 if TYPE_CHECKING:
@@ -48,7 +49,12 @@ class CoefficientReader:
             raise InputError(f"species.{clash[0]}: a parameter has this name; rename one of them")
 
     def arguments(
-        self, kind: type[DataclassInstance], name: str, table: Value, owner: str = ""
+        self,
+        kind: type[DataclassInstance],
+        name: str,
+        table: Value,
+        owner: str = "",
+        signed: bool = False,
     ) -> Table:
         """The coefficients of a dataclass, from the table of this name."""
         rules = rules_of(kind)
@@ -65,7 +71,8 @@ class CoefficientReader:
             ]
             for entry in listed if self._species else ():  # a dataclass would name the wrong table
                 if key != "diffusivity" or number_in(key, entry) != 0:
-                    check(f"{name}.{key}", entry, rule, self._species)
+                    term = Term(f"{name}.{key}", entry, rule)
+                    check(*(of_any_sign(term) if signed else term), self._species)
             found[key] = listed if rule.many else listed[0]
         return found
 

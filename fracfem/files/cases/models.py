@@ -22,14 +22,17 @@ def read_model(tables: Table, reader: CoefficientReader) -> Model:
         )
     waiting, chemical = dict(tables["waiting"]), None
     law = _law("waiting", waiting)
+    terms = schema.folded("model", tables.get("model", {}), [*rules_of(Model), "signed"])
+    signed = schema.flag("model.signed", terms.pop("signed", False))
     if "chemical" in tables:
         chemical = Chemical(**reader.arguments(Chemical, "chemical", tables["chemical"]))
     return Model(
         law(**reader.arguments(law, "waiting", waiting, f"the law '{law.name}'")),
+        signed=signed,
         chemical=chemical,
-        boundary=_walls("boundary", tables.get("boundary", {}), reader),
+        boundary=_walls("boundary", tables.get("boundary", {}), reader, signed),
         regions=_regions(tables, reader),
-        **reader.arguments(Model, "model", tables.get("model", {})),
+        **reader.arguments(Model, "model", terms),
     )
 
 
@@ -87,14 +90,17 @@ def read_starts(
 def _species(name: str, table: Value, reader: CoefficientReader) -> Model:
     own = schema.folded(name, table)
     law, terms = _law(name, own), rules_of(Model)
-    own = schema.folded(name, own, ["law", *rules_of(law), *terms, "initial", "boundary"])
+    own = schema.folded(name, own, ["law", *rules_of(law), *terms, "signed", "initial", "boundary"])
+    signed = schema.flag(f"{name}.signed", own.get("signed", False))
     waiting = {key: own[key] for key in rules_of(law) if key in own}
     waiting = {"mu": 1.0} | waiting if "mu" in rules_of(law) else waiting
     parameters = reader.arguments(law, name, waiting, f"the law '{law.name}'")
-    walls = _walls(f"{name}.boundary", own.get("boundary", {}), reader)
-    arguments = reader.arguments(Model, name, {key: own[key] for key in terms if key in own})
+    walls = _walls(f"{name}.boundary", own.get("boundary", {}), reader, signed)
+    arguments = reader.arguments(
+        Model, name, {key: own[key] for key in terms if key in own}, signed=signed
+    )
     with blaming(name):
-        return Model(law(**parameters), boundary=walls, **arguments)
+        return Model(law(**parameters), signed=signed, boundary=walls, **arguments)
 
 
 def _law(name: str, table: Table) -> type[WaitingLaw]:
@@ -105,11 +111,11 @@ def _law(name: str, table: Table) -> type[WaitingLaw]:
     return LAWS[law]
 
 
-def _walls(name: str, table: Value, reader: CoefficientReader) -> dict[str, Boundary]:
+def _walls(name: str, table: Value, reader: CoefficientReader, signed: bool) -> dict[str, Boundary]:
     if not isinstance(table, dict):
         raise InputError(f"{name} must name walls, as in boundary.left = {{ leak = 1 }}")
     return {
-        wall: Boundary(**reader.arguments(Boundary, f"{name}.{wall}", condition))
+        wall: Boundary(**reader.arguments(Boundary, f"{name}.{wall}", condition, signed=signed))
         for wall, condition in table.items()
     }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -99,7 +100,7 @@ class CaseReader:
 
 
 def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Domain:
-    given = table.model_dump(exclude_none=True, exclude={"cells"})
+    given = table.model_dump(exclude_none=True, exclude={"cells", "degree"})
     if len(given) != 1:
         raise InputError("[mesh] needs exactly one of interval, rectangle, box, disk and file")
     ((kind, shape),) = given.items()
@@ -111,7 +112,7 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
                 "mesh.cells has no use with mesh.file, which has its own cells; remove it"
             )
         with blaming("mesh.file"):
-            return read_mesh(folder / shape, comm)
+            return read_mesh(folder / shape, comm, degree=table.degree)
     dimension = {"rectangle": 2, "box": 3}.get(kind, 1)
     if table.cells is None or len(table.cells) not in (1, dimension):
         along = "the radius" if kind == "disk" else "each axis"
@@ -119,7 +120,7 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
             f"mesh.cells must give the number of cells along {along}, as in cells = 100"
         )
     if kind == "disk":
-        return shapes.disk(shape, table.cells[0], comm)
+        return shapes.disk(shape, table.cells[0], comm, degree=table.degree)
     corners = [[each] for each in shape] if kind == "interval" else shape
     if [len(each) for each in corners] != [dimension] * 2 or not all(
         1e-60 < b - a < 1e60 and b - a > 1e-8 * math.hypot(a, b)
@@ -129,4 +130,5 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
         raise InputError(
             f"mesh.{kind} needs its lower and then its upper end, as in {kind} = {example}"
         )
-    return shapes.block(comm, corners[0], corners[1], table.cells * (dimension // len(table.cells)))
+    cells = table.cells * (dimension // len(table.cells))
+    return replace(shapes.block(comm, corners[0], corners[1], cells), degree=table.degree)

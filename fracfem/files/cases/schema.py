@@ -44,6 +44,13 @@ def _word(value: object) -> str:
     return str(value)
 
 
+def flag(key: str, value: object) -> bool:
+    """True or false, in quotes too."""
+    if (word := str(value).casefold()) not in ("true", "false"):
+        raise InputError(f"{key} must be true or false, not {value!r:.40}")
+    return word == "true"
+
+
 def keyword(value: object) -> str:
     """A word from a fixed list, in whatever letter case and with whatever hyphen."""
     return "-".join(
@@ -72,6 +79,7 @@ class MeshTable(Table):
     disk: Number | None = None
     file: Word | None = None
     cells: Annotated[list[Count], Listed] | None = None
+    degree: Count = 1
 
 
 class InitialTable(Table):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -35,11 +36,13 @@ _HALVES = np.array(
 )
 
 
-def read_mesh(file: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def read_mesh(
+    file: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, degree: int = 1
+) -> Domain:
     """Read a gmsh (`.msh`, `.geo`) or XDMF file. Its groups name regions and walls. Collective."""
     with together(comm):
         arrays = _read(Path(file)) if comm.rank == 0 else None
-    return distribute(comm, arrays)
+    return replace(distribute(comm, arrays), degree=degree)
 
 
 def _read(path: Path) -> MeshArrays:

@@ -72,7 +72,9 @@ class FieldWriter:
                 if arrays is not None:
                     mesh = assembled(MPI.COMM_SELF, arrays)
                     cells = cells[mesh.topology.original_cell_index]
-                space = fem.functionspace(mesh, ("Lagrange" if sites.media == 1 else "DG", 1))
+                space = fem.functionspace(
+                    mesh, ("Lagrange" if sites.media == 1 else "DG", sites.nodes.degree)
+                )
                 self._functions = [fem.Function(space, name=name) for name in self._names]
                 self._of_dof = np.empty(space.dofmap.index_map.size_local, dtype=int)
                 self._of_dof[space.dofmap.list] = cells

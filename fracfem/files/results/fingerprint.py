@@ -47,6 +47,9 @@ def fingerprint(case: Case, sites: Sites, numbering: SiteNumbering) -> dict[str,
         return on_root(comm, lambda: f"a function ({_digest(_tried(key, leaf, x))})")
 
     found = {f"{each.law_table}.law": label(each.law) for each in composition.species if each.law}
+    found |= {f"{each.name}, signed": "true" for each in composition.particles if each.signed}
+    if sites.nodes.degree > 1:
+        found["mesh.degree"] = str(sites.nodes.degree)
     if composition.named:
         found["species"] = ", ".join(each.name for each in composition.species)
     listed = [(key, value) for key, value, _ in composition.terms]
@@ -61,7 +64,7 @@ def fingerprint(case: Case, sites: Sites, numbering: SiteNumbering) -> dict[str,
     for key, value in listed:
         found[key] = ", ".join(filter(None, [found.get(key), words(key, value)]))
     for name in dict.fromkeys(name for each in composition.species for name in each.walls):
-        on_wall = sites.summed(sites.wall(str(name))[1]) > 0
+        on_wall = np.isin(np.arange(sites.size), sites.wall(str(name)).sites)
         found[f"the wall of boundary.{name}"] = _measure(numbering, on_wall)
     cells = numbering.cells()
     found["mesh"] = on_root(

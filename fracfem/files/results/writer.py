@@ -161,7 +161,7 @@ class Results:
 
     def _line(self) -> tuple[Array, Array]:
         """The sites from left to right, on rank 0. Between media, the left one comes first."""
-        x, cells = self.numbering.coordinates()[:, 0], self.numbering.cells()
+        x, cells = self.numbering.coordinates()[:, 0], self.numbering.patches()
         side = np.zeros(len(x))
         np.add.at(side, cells, x[cells[:, ::-1]] - x[cells])
         along = np.lexsort((side, x))

@@ -26,8 +26,9 @@ from fracfem.model.coefficients.rules import (
     understood,
     variables_of,
 )
+from fracfem.model.coefficients.singular import integrated
 from fracfem.model.formulas.dual import Dual, Quantity, filled, part, value_of
-from fracfem.model.formulas.formula import Formula
+from fracfem.model.formulas.formula import NOISE, Formula
 
 type Variables = Mapping[str, Quantity]
 """The values of `t`, `S` and the densities, as far as they are needed."""
@@ -37,10 +38,13 @@ class Known(dict[str, Quantity]):
     """Variables, and what they are on either side of a jump where some places are on one."""
 
     sides: Sides | None = None
+    since: float | None = None
+    """Where the step began, if they stand for all of it."""
 
     def only(self, points: Array, names: Iterable[str]) -> Known:
         """Some of the variables, at some of the places."""
         found = Known({name: part(self[name], points) for name in names})
+        found.since = self.since
         if self.sides:
             below, above = ({k: part(each[k], points) for k in found} for each in self.sides[:2])
             found.sides = Sides(below, above, part(self.sides.share, points))
@@ -49,7 +53,7 @@ class Known(dict[str, Quantity]):
     def changed(self, variables: Variables) -> Known:
         """A copy with other values of these variables."""
         found = Known({**self, **variables})
-        found.sides = self.sides
+        found.sides, found.since = self.sides, self.since
         return found
 
 
@@ -65,23 +69,28 @@ class Sides(NamedTuple):
 class Field:
     """Call it with what is known to get a number, an array over the places, or a dual.
 
-    Nothing here is collective, except that DOLFINx functions are sampled on construction.
+    Nothing here is collective, except that DOLFINx functions are sampled on construction. One that
+    is `integrable` may be infinite at t = 0.
     """
 
-    def __init__(self, key: str, value: Coefficient, rule: Rule, places: Places) -> None:
+    def __init__(
+        self, key: str, value: Coefficient, rule: Rule, places: Places, integrable: bool = False
+    ) -> None:
         check(key, value, rule)
         self.key, self.rule, self.places = key, rule, places
         named = variables_of(key, value)
         dimension = places.x.shape[1]
         if missing := sorted(named.intersection(AXES[dimension:])):
             raise InputError(f"{key} uses {missing[0]}, but the mesh is {dimension}D")
-        self.variables = named.difference(AXES)
+        self.variables = named.difference(AXES, [NOISE])
         """What it depends on besides the position."""
-        self.uniform = named.isdisjoint(AXES) and not (
+        self.uniform = named == self.variables and not (
             isinstance(value, Mapping) or is_mesh_function(value)
         )
         self._value = understood(key, value)
         self._evaluate = _evaluator(key, self._value, places)
+        if integrable and "t" in self.variables:
+            self._evaluate = integrated(key, self._evaluate, self.variables, len(places))
         self.may_jump = may_jump(key, value)
         self._fixed: Values | None = None
         if not self.variables:
@@ -151,7 +160,8 @@ def _evaluator(
     key: str, value: Leaf | Mapping[str, Coefficient], places: Places
 ) -> Callable[[Variables], Quantity]:
     if isinstance(value, Formula):
-        return value.given(places.coordinates)
+        marks = {NOISE: places.marks} if NOISE in value.variables else {}
+        return value.given(places.coordinates | marks)
     if isinstance(value, Mapping):
         return _by_region(key, value, places)
     if is_mesh_function(value):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fracfem.arrays import Array
+from fracfem.arrays import Array, scrambled
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -42,6 +42,14 @@ class Places:
     def coordinates(self) -> dict[str, Array]:
         """The columns by name."""
         return {axis: np.ascontiguousarray(x) for axis, x in zip(AXES, self.x.T, strict=False)}
+
+    @property
+    def marks(self) -> Array:
+        """A number for each point that is as good as random, and does not see its last digits."""
+        found = np.zeros(len(self), dtype=np.uint64)
+        for column in (self.x + 0.0).T:
+            found = scrambled(found ^ ((column.view(np.uint64) + 0x2AAAAA) >> 22))
+        return found / 2.0**64
 
     def only(self, points: Array) -> Places:
         """Some of the places."""

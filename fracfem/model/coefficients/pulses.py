@@ -127,8 +127,15 @@ class Lookout:
         else:
             assert callable(leaf)
             landmarks, curves = self._fine_comb, [self._called(key, leaf)]
-        self._watched += [_Watched(curve, landmarks) for curve in curves]
+        self._watched += [_Watched(self._tamed(curve), landmarks) for curve in curves]
         self._wholes.append(self._watched[-1])
+
+    def _tamed(self, curve: Curve) -> Curve:
+        """One that is infinite at t = 0 is watched times a power of t."""
+        earlier, later = np.abs(curve(self._end * np.array([1e-200, 1e-100]))).max(axis=1)
+        if earlier <= 1.5 * later:
+            return curve
+        return lambda times: curve(times) * (times[:, None] / self._end) ** 1.5
 
     def _curve(self, function: Formula | Measured, points: Selection = slice(None)) -> Curve:
         sample = {name: values[points] for name, values in self._sample.items()}
@@ -171,6 +178,13 @@ class Lookout:
             elif each.name in ("sin", "cos"):
                 sin, cos = (Formula.apply(name, *each.arguments) for name in ("sin", "cos"))
                 switches += [sin, cos]
+            elif each.name in ("floor", "%"):
+                turns = (
+                    Formula.apply("/", *each.arguments) if each.name == "%" else each.arguments[0]
+                )
+                angle = Formula.apply("*", turns, Formula.constant(math.pi))
+                shifts = (Formula.constant(shift) for shift in (-1e-9, 1e-9, math.pi / 2))
+                switches += [Formula.apply("sin", Formula.apply("+", angle, s)) for s in shifts]
         size = len(self._sample["x"])
         curves = [self._curve(each, np.array([0, size // 2, size - 1])) for each in switches]
 

@@ -17,7 +17,7 @@ from fracfem.arrays import Array, Values
 from fracfem.errors import InputError, unknown
 from fracfem.model.coefficients.measured import Measured
 from fracfem.model.coefficients.places import AXES, MeshFunction
-from fracfem.model.formulas.formula import VARIABLES, Formula
+from fracfem.model.formulas.formula import NOISE, VARIABLES, Formula
 from fracfem.model.formulas.parser import parse_openly
 
 if TYPE_CHECKING:
@@ -170,7 +170,7 @@ def variables_of(key: str, value: Coefficient) -> frozenset[str]:
 
 def of_state(variables: Iterable[str]) -> frozenset[str]:
     """Those variables that are neither place nor time."""
-    return frozenset(variables).difference(AXES, "t")
+    return frozenset(variables).difference(AXES, ["t", NOISE])
 
 
 def _arguments(key: str, function: Callable[..., object]) -> Iterator[str]:
@@ -200,6 +200,8 @@ def check(key: str, value: Coefficient, rule: Rule, species: Collection[str] | N
     allowed = [*AXES, *(name for name in own if name != SPECIES), *((coupled and species) or ())]
     for leaf in leaves(key, value):
         for name in sorted(variables_of(key, leaf).difference(allowed)):
+            if name == NOISE:
+                raise InputError(f"{key} cannot use noise(); only a start can")
             if name in VARIABLES or name in (species or ()):
                 raise InputError(f"{key} cannot depend on {name}; it may use {', '.join(allowed)}")
             if coupled and species is None:

@@ -99,7 +99,7 @@ def filled(quantity: Quantity, size: int) -> Array:
 
 
 def smooth(
-    function: np.ufunc, derivative: Callable[[Array, Array], Array]
+    function: Callable[..., Array], derivative: Callable[[Array, Array], Array]
 ) -> Callable[[Quantity], Quantity]:
     """Extend a NumPy function to duals, given its derivative from argument and result."""
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem.arrays import Values
+from fracfem.arrays import Array, Values, scrambled
 from fracfem.model.formulas import dual
-from fracfem.model.formulas.dual import Quantity, smooth, value_of
+from fracfem.model.formulas.dual import Dual, Quantity, smooth, value_of
 
 VARIABLES = ("x", "y", "z", "t", "rho", "S", "c")
+NOISE = "noise()"
+"""The variable that `noise` reads: a number that stands for the place."""
 
 
 def _test(relation: np.ufunc) -> Callable[..., Quantity]:
@@ -28,6 +30,40 @@ def _test(relation: np.ufunc) -> Callable[..., Quantity]:
 
 def _where(condition: Quantity, yes: Quantity, no: Quantity) -> Quantity:
     return dual.where(condition, yes, no) + np.where(np.isnan(value_of(condition)), np.nan, 0.0)
+
+
+def _special(name: str) -> Callable[[Array], Array]:
+    def function(x: Array) -> Array:
+        from scipy import special  # slow to load, and seldom needed
+
+        return getattr(special, name)(x)
+
+    return function
+
+
+def _bell(x: Array) -> Array:
+    return 2 / np.sqrt(np.pi) * np.exp(-x * x)
+
+
+def _floor(x: Quantity) -> Quantity:
+    return np.floor(value_of(x))
+
+
+def _remainder(a: Quantity, b: Quantity) -> Quantity:
+    """It has the sign of b."""
+    exact, sloped = np.mod(value_of(a), value_of(b)), a - b * (value_of(a) // value_of(b))
+    return Dual(exact, sloped.slope) if isinstance(sloped, Dual) else exact
+
+
+def _atan2(y: Quantity, x: Quantity) -> Quantity:
+    up, along = value_of(y), value_of(x)
+    angle, sloped = np.arctan2(up, along), (y * along - x * up) / (up * up + along * along)
+    return Dual(angle, sloped.slope) if isinstance(sloped, Dual) else angle
+
+
+def _noise(seed: Quantity, place: Quantity) -> Quantity:
+    seed_bits, bits = (np.atleast_1d(value_of(each)).view(np.uint64) for each in (seed, place))
+    return scrambled(scrambled(seed_bits) ^ bits) / 2.0**63 - 1
 
 
 COMPARISONS = {
@@ -50,12 +86,21 @@ FUNCTIONS: dict[str, Callable[..., Quantity]] = {
     "min": lambda a, b: _where(COMPARISONS["<="](a, b), a, b),
     "max": lambda a, b: _where(COMPARISONS[">="](a, b), a, b),
     "where": _where,
+    "sinh": smooth(np.sinh, lambda x, y: np.cosh(x)),
+    "cosh": smooth(np.cosh, lambda x, y: np.sinh(x)),
+    "gamma": smooth(_special("gamma"), lambda x, y: y * _special("digamma")(x)),
+    "erf": smooth(_special("erf"), lambda x, y: _bell(x)),
+    "erfc": smooth(_special("erfc"), lambda x, y: -_bell(x)),
+    "floor": _floor,
+    "atan2": _atan2,
+    "noise": _noise,
 }
 OPERATIONS: dict[str, Callable[..., Quantity]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
+    "%": _remainder,
     "^": dual.power,
     "negative": operator.neg,
     "and": _test(np.logical_and),
@@ -112,7 +157,7 @@ class Formula:
     @property
     def switches(self) -> bool:
         """Whether its outermost operation can make it jump."""
-        return self.name in (*COMPARISONS, "and", "or", "not", "where")
+        return self.name in (*COMPARISONS, "and", "or", "not", "where", "floor", "%")
 
     def parts(self) -> Iterator[Formula]:
         """All formulas within this one, innermost first, and then itself."""

@@ -10,11 +10,14 @@ import warnings
 from collections.abc import Collection, Mapping
 
 from fracfem.errors import InputError, unknown
-from fracfem.model.formulas.formula import FUNCTIONS, VARIABLES, Formula
+from fracfem.model.formulas.formula import FUNCTIONS, NOISE, VARIABLES, Formula
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
-RESERVED = frozenset([*VARIABLES, *FUNCTIONS, "pi", "and", "or", "not"])
+RESERVED = frozenset(
+    [*VARIABLES, *"sin cos tan exp log sqrt tanh abs min max where pi and or not".split()]  # noqa: SIM905
+)
+"""No parameter or species has these names. It may have that of another function, such as gamma."""
 
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "⁄": "/"}
@@ -22,9 +25,10 @@ _PASTED = str.maketrans(
 )
 _GREEK = {"ρ": "rho", "π": "pi", "μ": "mu", "α": "alpha"}
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_FOREIGN = re.compile(r"[^\w\s.,+\-*/^()<>=!]")
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()")
+_FOREIGN = re.compile(r"[^\w\s.,+\-*/%^()<>=!]")
 _SYMBOLS: dict[type, str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"},
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "%"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
     **{ast.And: "and", ast.Or: "or", ast.USub: "negative", ast.Not: "not"},
 }
@@ -63,13 +67,13 @@ def parse(
 @functools.lru_cache(maxsize=256)
 def parse_openly(text: str) -> Formula:
     """`parse`, taking every name that is no function for that of a species."""
-    names = re.findall(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()", plain(text[:MAX_LENGTH]))
+    names = _NAME.findall(plain(text[:MAX_LENGTH]))
     return parse(text, species=[name for name in names if name not in RESERVED])
 
 
 def names_in(text: str) -> set[str]:
-    """The names that a formula mentions."""
-    return set(_WORD.findall(plain(text)))
+    """The names that a formula mentions, other than those of the functions that it calls."""
+    return set(_NAME.findall(plain(text)))
 
 
 def _structure(text: str) -> ast.expr:
@@ -138,7 +142,7 @@ def _build(node: ast.expr, names: Mapping[str, Formula], depth: int) -> Formula:
             raise InputError("only a function takes brackets; write each product with '*'")
         case ast.Tuple():
             raise InputError("it has a stray comma; write decimals with a point, as in 0.5")
-    raise InputError("it may hold only numbers, names, + - * / ^, comparisons and functions")
+    raise InputError("it may hold only numbers, names, + - * / % ^, comparisons and functions")
 
 
 def _named(name: str, names: Mapping[str, Formula]) -> Formula:
@@ -150,16 +154,20 @@ def _named(name: str, names: Mapping[str, Formula]) -> Formula:
 
 
 def _call(name: str, arguments: list[Formula], names: Mapping[str, Formula]) -> Formula:
-    if name in names:
+    if name in names and name not in FUNCTIONS:
         raise InputError(f"{name} is no function; for a product write {name}*(...)")
     if name.lower() not in FUNCTIONS:
         raise InputError(unknown("function", name, FUNCTIONS))
     name = name.lower()
     if name in ("min", "max") and len(arguments) >= 2:
         return _chain(name, arguments)
-    needed = {"where": 3, "min": 2, "max": 2}.get(name, 1)
+    needed = {"where": 3, "min": 2, "max": 2, "atan2": 2}.get(name, 1)
     if len(arguments) != needed:
         raise InputError(f"{name} takes {needed} argument(s), not {len(arguments)}")
+    if name == "noise":
+        if arguments[0].variables:
+            raise InputError("the seed of noise must be a number, as in noise(1)")
+        arguments.append(Formula.variable(NOISE))
     return Formula.apply(name, *arguments)
 
 

@@ -44,6 +44,11 @@ class Accounts:
         return np.array([self._of_exchange @ exchange[0], self._gross_exchange @ exchange[1]])
 
 
+def masses_of(unknowns: Array, volumes: Array) -> Array:
+    """This rank's share of each species, net and with all counted as positive."""
+    return np.array([unknowns @ volumes, np.abs(unknowns * volumes).sum(axis=1)])
+
+
 def worst_share(gaps: Array, gross: Array) -> float:
     """The largest gap in any account, as a share of all that was there, or came and went."""
     return float((np.abs(gaps) / np.where(gross > 0, gross, 1.0)).max())

@@ -15,14 +15,14 @@ class Crowding:
     `own` holds the names of its own density.
     """
 
-    def __init__(self, filling: Field, adhesion: Field, own: Set[str]) -> None:
+    def __init__(self, filling: Field, adhesion: Field, own: Set[str], signed: bool) -> None:
         self.filling, self.adhesion, self._own = filling, adhesion, own
         self.active = bool(filling.variables | adhesion.variables)
         self.shares_room = not filling.variables <= own
         """Whether other species take up its room, so that it has no capacity of its own."""
         self.alone = filling.variables | adhesion.variables <= own
         self._size = 1 if filling.uniform and adhesion.uniform else len(filling.places)
-        limited = filling.variables and not self.shares_room
+        limited = filling.variables and not (self.shares_room or signed)
         self.capacity = self._first_root() if limited else np.full(1, np.inf)
         """The density at which q is zero: one for all sites, or one each."""
         self._searched = 0.0

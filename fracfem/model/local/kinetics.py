@@ -21,7 +21,7 @@ class SiteReaction:
     """One reaction. Nothing here is collective."""
 
     def __init__(self, reaction: Reaction, places: Places, variables: Sequence[str]) -> None:
-        self.rate, self.changes = Field(*reaction.rate, places), reaction.changes
+        self.rate, self.changes = Field(*reaction.rate, places, integrable=True), reaction.changes
         self.reactants = np.repeat(np.arange(len(variables)), reaction.orders).tolist()
         """A species is listed as often as it takes part."""
         self.taken = np.flatnonzero(reaction.changes < 0).tolist()

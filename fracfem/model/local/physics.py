@@ -49,7 +49,8 @@ class Physics:
         self.laws = {each.index: each.law for each in species if each.law}
         self.mobile = np.array([each.mobile for each in composition.species])
         self.particles = np.array([each.particles for each in composition.species])
-        self.lowest = np.where(self.particles, 0.0, -np.inf)[:, None]
+        self.signed = np.array([each.signed for each in composition.species])
+        self.lowest = np.where(self.signed, -np.inf, 0.0)[:, None]
         self.capacity = np.array(np.broadcast_arrays(*(s.crowding.capacity for s in species)))
         self.coupling = Coupling(species, reactions)
         self.accounts = Accounts(composition, np.array([each.open for each in species]))
@@ -89,6 +90,7 @@ class Physics:
         unknowns: Array,
         responses: Mapping[int, Response],
         crossings: Crossings | None = None,
+        since: float | None = None,
     ) -> Terms:
         """The terms at these unknowns. Without its response, a species has u = ρ."""
         duals = [unknown_number(i, len(unknowns), row) for i, row in enumerate(unknowns)]
@@ -98,7 +100,7 @@ class Physics:
             bounded = [
                 Dual(v, d.slope * (v == d.value)) for v, d in zip(inside, duals, strict=True)
             ]
-        views = self._views(t, bounded)
+        views = self._views(t, bounded, since)
         if blend := self.ramps.blend(duals, crossings):
             below, above = (
                 self._views(
@@ -202,9 +204,11 @@ class Physics:
     def _shared(self, t: Values, densities: Sequence[Quantity]) -> dict[str, Quantity]:
         return {"t": np.float64(t), **dict(zip(self._variables, densities, strict=True))}
 
-    def _views(self, t: float, densities: Sequence[Quantity]) -> list[Known]:
+    def _views(
+        self, t: float, densities: Sequence[Quantity], since: float | None = None
+    ) -> list[Known]:
         shared = self._shared(t, densities)
-        return [each.view(shared) for each in self.species]
+        return [each.view(shared, since) for each in self.species]
 
 
 @exactly

@@ -28,6 +28,8 @@ class Stage:
     faint: bool = False
     """Whether densities far below the largest must keep their digits, since they will grow."""
     crossings: Crossings | None = None
+    since: float | None = None
+    """Where the step began, if the stage is all of it."""
     cautious: bool = False
     """Whether to approach the solution slowly, since the direct way has failed."""
 

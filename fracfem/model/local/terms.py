@@ -52,14 +52,14 @@ class SiteSpecies:
         self.index = variables.index(species.variable)
         self._index_of = {"rho": self.index} | {name: i for i, name in enumerate(variables)}
         own = {name for name, index in self._index_of.items() if index == self.index}
-        fields = {name: Field(*term, places) for name, term in species.terms.items()}
+        fields = {k: Field(*term, places, k == "source") for k, term in species.terms.items()}
         self.tempering, self.death, self.source = (
             fields[k] for k in ("tempering", "death", "source")
         )
         self.signal, self.sensitivity = fields["signal"], fields["sensitivity"]
         if own & self.source.variables:  # logistic growth is negative past its limit
             self.source.rule = replace(self.source.rule, at_least=-np.inf)
-        self.crowding = Crowding(fields["volume_filling"], fields["adhesion"], own)
+        self.crowding = Crowding(fields["volume_filling"], fields["adhesion"], own, species.signed)
         if species.force and len(species.force) != places.x.shape[1]:
             raise InputError(
                 f"{species.force[0].key} needs {places.x.shape[1]} component(s), one for each axis"
@@ -71,6 +71,12 @@ class SiteSpecies:
         self.climbs = not self.signal.uniform or bool(of_state(self.signal.variables))
         self.drift = [*self.force, *[self.signal, self.sensitivity] * self.climbs]
         """The coefficients that make it drift."""
+        self.follows = self.reads(*self.drift)
+        """The species that its drift depends on."""
+        self.drift_moves = "t" in self.variables(*self.drift)
+        self.drifts_by_gradient = not self.force and (
+            not self.climbs or self.sensitivity.constant is not None
+        )
         checked = self.signal, self.tempering, self.death, self.source, self.sensitivity
         self.changing = [each for each in checked if each.variables]
         """The coefficients that may leave their range during a run."""
@@ -87,12 +93,17 @@ class SiteSpecies:
         """The species that they depend on."""
         return {self._index_of[name] for name in of_state(self.variables(*coefficients)) - {"S"}}
 
-    def view(self, shared: Variables) -> Known:
+    def view(self, shared: Variables, since: float | None = None) -> Known:
         """The variables as its own coefficients see them."""
         known = Known(shared)
+        known.since = since
         known.setdefault("rho", shared[self.species.variable])
         known["S"] = self.signal(known)
         return known
+
+    def forces(self, known: Known) -> list[Quantity]:
+        """The force along each axis, if it has any."""
+        return [each(known) if self.reads(each) else each.checked(known) for each in self.force]
 
     def terms(
         self,

@@ -68,6 +68,8 @@ def _uniform(space: MeshSpace, mass: float) -> Array:
     limited = largest(comm, capacity.max(initial=0.0)) < np.inf
     shape = capacity if limited else np.ones(len(volumes))
     room = float(total(comm, shape @ volumes))
+    if space.physics.signed[0] and isinstance(mass, int | float) and np.isfinite(mass):
+        return shape * (mass / room)
     if limited and positive("stationary.mass", mass) >= room * (1 - 1e-12):
         raise InputError(
             f"stationary.mass = {mass:g} does not fit: model.volume_filling gives the domain "

@@ -23,7 +23,7 @@ from fracfem.mesh.domain import AnyMesh
 from fracfem.mesh.sites import Sites
 from fracfem.model.formulas.dual import Dual, Quantity, value_of
 from fracfem.model.laws.site_law import SiteLaw
-from fracfem.model.local.accounts import worst_share
+from fracfem.model.local.accounts import masses_of, worst_share
 from fracfem.model.local.stage import NoConvergence, Singular, Solution, Stage
 from fracfem.model.local.terms import Response
 from fracfem.model.mixture import Mixture, composition_of
@@ -41,6 +41,8 @@ SETTLED = 1e-9
 """The change in the last step at which the density counts as resting."""
 FOREVER = 1e40
 """The last step, in units of the slowest time to cross the domain."""
+ASTRAY = 1e-4
+"""By how much of its size a density at rest may leave its bounds without a warning."""
 EXTINCT = 1e-30
 """The share of its highest density at which a species has died out."""
 
@@ -106,7 +108,8 @@ class Rest:
             if physics.composition.named and not physics.linear:
                 self._check_determined(found)
         unknowns = space.confine(found.unknowns, found.terms) if space.bounded else found.unknowns
-        held, gross = physics.accounts.held(total(self._comm, unknowns @ space.volumes))
+        space.inspector.check_bounds(math.inf, unknowns, ASTRAY)
+        held, gross = physics.accounts.held(*total(self._comm, masses_of(unknowns, space.volumes)))
         given = physics.accounts.held(total(self._comm, self._start @ space.volumes))[0]
         passed = physics.accounts.passed(total(self._comm, found.exchange))
         self.mass_error = worst_share(
@@ -147,7 +150,8 @@ class Rest:
     def _search(self) -> Solution:
         physics, space, start, last = self._physics, self.space, self._start, self._last
         alone = len(start) == 1 and not physics.composition.named
-        if alone and not physics.species[0].open and space.balance.edges[0].is_gradient:
+        first = physics.species[0]
+        if alone and first.drifts_by_gradient and not (first.open or first.species.signed):
             responses = self._responses(last)
             density, exact = equipotential(space, responses[0], start[0])
             with together(self._comm), np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ def attempt(
     dt = stop - now.t
     modes = {f: ConstantStep(memory, dt) for f, memory in memories.items()}
     responses = {f: each.response() for f, each in modes.items()}
-    stage = Stage(stop, dt, now.unknowns, responses, 0, effort.tolerance, effort.faint)
+    stage = Stage(stop, dt, now.unknowns, responses, 0, effort.tolerance, effort.faint, since=now.t)
     found = persist(space, stage, guess) if effort.insist else space.solve(stage, guess)
     terms, change = found.terms.species, found.unknowns - now.unknowns
     rates = [value_of(each.rate) for each in terms]

@@ -354,3 +354,19 @@ def test_a_second_set_of_tags_on_one_grid_is_not_lost(tmp_path):
     domain = fracfem.read_mesh(tmp_path / "mesh.xdmf")
     areas = [measure(domain, name) for name in ("1", "a_1", "b_1", "5")]
     assert areas == pytest.approx([0.5, 0.5, 2.5, 0.5])
+
+
+def test_a_second_order_file_keeps_the_order_of_quadratic_elements(tmp_path):
+    pytest.importorskip("gmsh")
+    (tmp_path / "disk.geo").write_text(
+        'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
+        "Mesh.MeshSizeMin = 0.3; Mesh.MeshSizeMax = 0.3; Mesh.ElementOrder = 2;\n"
+    )
+    model = fracfem.Model(
+        fracfem.PowerLaw(1, 1),
+        source="16*(x^2 + y^2)",
+        boundary={"rim": fracfem.Boundary(density=0)},
+    )
+    case = fracfem.Case(model, fracfem.read_mesh(tmp_path / "disk.geo", degree=2))
+    study = fracfem.converge(case, "space", 2, exact="1 - (x^2 + y^2)^2")
+    assert study.orders[-1] == pytest.approx(3, abs=0.2)

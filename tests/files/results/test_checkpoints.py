@@ -290,3 +290,21 @@ def test_a_run_that_is_stopped_while_it_catches_up_goes_on(cli, tmp_path, monkey
     assert table(tmp_path / "out" / "series.csv")["t"][-1] == 0.3
     assert cli(*RUN, "--resume")[0] == 0
     assert_same(tmp_path / "out", tmp_path / "whole")
+
+
+@pytest.mark.parametrize("mesh", ["interval = [-1, 1]", "disk = 1"])
+def test_a_run_of_degree_3_resumes_on_other_ranks(cli, tmp_path, mesh):
+    text = CASE.replace("interval = [0.0, 1.0]\ncells = 20", f"{mesh}\ncells = 4\ndegree = 3")
+    text = text.replace("[[0.0], [0.3]]", "[0.3, 0.1]").replace("steps = 20", "rtol = 1e-6")
+    (tmp_path / "case.toml").write_text(text.replace("mu = 0.5", 'mu = "0.5 + 0.1*x"'))
+    run = ["run", "case.toml", "--out"]
+    assert cli(*run, "whole")[0] == 0
+    assert cli(*run, "parts", "--set", "time.end=0.5", "--set", "output.times=")[0] == 0
+    assert "mesh.degree was 3" in cli(*run, "parts", "--resume", "--set", "mesh.degree=2")[2]
+    done = launch(2, "-m", "fracfem", *run, "parts", "--resume", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    whole, parts = (table(tmp_path / each / "probes.csv")["rho"] for each in ("whole", "parts"))
+    assert parts[-1] == pytest.approx(whole[-1], rel=1e-5)
+    if "interval" in mesh:
+        x = table(tmp_path / "parts/profile.csv")["x"][-13:]
+        assert (np.diff(x) > 0).all()

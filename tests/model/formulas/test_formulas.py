@@ -1,11 +1,16 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import kstest
 
+import fracfem
 from fracfem import InputError
 from fracfem.model.formulas.dual import unknown_number
 from fracfem.model.formulas.parser import parse
+from support import line, square, values
 
 
 @pytest.mark.parametrize(
@@ -97,3 +102,47 @@ def test_any_text_gives_a_value_or_a_clear_error(text):
     else:
         with np.errstate(all="ignore"):
             assert np.isrealobj(formula(dict.fromkeys(formula.variables, np.float64(0.5))))
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("gamma(rho)", math.gamma),
+        ("erf(rho) + 2*erfc(rho)", lambda r: 1 + math.erfc(r)),
+        ("sinh(rho) + 2*cosh(rho)", lambda r: math.sinh(r) + 2 * math.cosh(r)),
+        ("atan2(rho, 1 - rho^2)", lambda r: math.atan2(r, 1 - r * r)),
+        ("rho*floor(3*rho)", lambda r: r * math.floor(3 * r)),
+        ("-rho^2 % (rho/3)", lambda r: -(r**2) % (r / 3)),
+    ],
+)
+def test_special_functions_and_their_slopes(text, exact):
+    points = np.array([0.4, 1.7])
+    found = parse(text)({"rho": unknown_number(0, 1, points)})
+    assert found.value == pytest.approx([exact(r) for r in points])
+    assert found.slope[0] == pytest.approx(
+        [(exact(r + 1e-6) - exact(r - 1e-6)) / 2e-6 for r in points]
+    )
+
+
+def test_a_parameter_may_have_the_name_of_a_special_function():
+    assert parse("gamma*gamma(4)", {"gamma": 0.5}).value == 3
+
+
+def test_noise_is_uniform_follows_its_seed_and_is_for_starts_only():
+    def start(text):
+        model = fracfem.Model(fracfem.PowerLaw(1, 1), signed=True)
+        return values(next(fracfem.evolve(model, square(70), text, [0, 1], steps=1)))
+
+    one = start("noise(1)")
+    assert kstest(one, "uniform", (-1, 2)).pvalue > 0.01
+    assert abs(np.corrcoef(one, start("noise(2)"))[0, 1]) < 0.05
+    assert abs(np.corrcoef(one[1:], one[:-1])[0, 1]) < 0.05
+    assert np.array_equal(one, start("noise(1)"))
+    with pytest.raises(fracfem.InputError, match="only a start can"):
+        fracfem.Model(fracfem.PowerLaw(1, 1), source="1 + noise(1)")
+
+
+@pytest.mark.parametrize("source", ["100*(t % 0.7 < 0.01)", "100*(t - 0.7*floor(t/0.7) < 0.01)"])
+def test_no_pulse_of_a_train_is_missed(source):
+    model = fracfem.Model(fracfem.PowerLaw(0.5, 1), source=source)
+    assert next(fracfem.evolve(model, line(2), 1, [10])).mass == pytest.approx(16, rel=1e-6)

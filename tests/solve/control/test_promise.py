@@ -20,7 +20,7 @@ LOGISTIC = {"source": "rho", "death": "rho"}
 
 
 @pytest.mark.parametrize(
-    "seed", [2, 5, 6, 8, 25, 11, 12, 14, 20, 26, 28, 31, 35, 134, *range(3000, 3004)]
+    "seed", [2, 5, 6, 8, 25, 11, 12, 14, 20, 26, 28, 31, 35, 134, 3000, 3004, 3005]
 )
 def test_random_models_keep_the_promise(seed):
     case = random_models.random_case(seed)

@@ -1,0 +1,53 @@
+"""The equation of one species, as a weak form in UFL.
+
+    ∂ρ/∂t = ∇·[ a q ( ∇u + u ∇log(a³/q) − u (χ∇S + F) ) ] − θρ + f + R
+
+All its functions are of one Lagrange space, and NumPy fills them node by node: u from the memory,
+and the others from the model. So one compiled form serves every model and every species.
+"""
+
+from dataclasses import dataclass
+
+from ufl import Argument, Form, Measure, as_vector, grad, inner
+from ufl.core.expr import Expr
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """What the form is made of."""
+
+    rho: Expr
+    before: Expr
+    """ρ at the start of the step, or what stands for it in a stage."""
+    u: Expr
+    """D Φ 𝒟^(1−μ)(ρ/Φ), or its like for another waiting law."""
+    q: Expr
+    a: Expr
+    signal: Expr
+    chi: Expr
+    spreading: Expr
+    """1, but for a chemical: that has u = c, and its diffusivity here."""
+    deaths: Expr
+    """θρ"""
+    source: Expr
+    reactions: Expr
+    """What all reactions add up to."""
+    leaked: Expr
+    """leak·u"""
+    influx: Expr
+    force: tuple[Expr, ...]
+
+
+def flux(s: Symbols) -> Expr:
+    """Multiplied out, so that nothing is divided by q, which is zero in a full place."""
+    u, q, a, drift = s.u, s.q, s.a, s.chi * grad(s.signal) + as_vector(s.force)
+    return -s.spreading * (a * q * (grad(u) - u * drift) + u * (3 * q * grad(a) - a * grad(q)))
+
+
+def equation(s: Symbols, tau: Expr, v: Argument, dx: Measure, ds: Measure) -> Form:
+    """One implicit step or stage of length τ. It is zero for every test function v."""
+    storage = (s.rho - s.before) * v * dx
+    transport = -inner(flux(s), grad(v)) * dx
+    growth = (s.source - s.deaths + s.reactions) * v * dx
+    walls = (s.leaked - s.influx) * v * ds
+    return storage + tau * transport - tau * growth + tau * walls

@@ -1,0 +1,55 @@
+"""The reference cell: its Lagrange nodes, and the linear patches between them."""
+
+import functools
+import itertools
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+
+from fracfem.arrays import Array
+
+
+def geometry_element(
+    shape: str, degree: int, dimension: int | None = None
+) -> ufl.AbstractFiniteElement:
+    """The element that maps the reference cell. Its nodes are evenly spaced."""
+    variant = basix.LagrangeVariant.equispaced
+    vector = None if dimension is None else (dimension,)
+    return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=vector)
+
+
+def basis(shape: str, degree: int, points: Array) -> Array:
+    """The weight of each node of a cell's geometry, a row for each reference point."""
+    return geometry_element(shape, degree).tabulate(0, np.ascontiguousarray(points))[0]
+
+
+@functools.cache
+def patches(shape: str, degree: int) -> Array:
+    """Linear cells of the same shape that tile a cell, each by the nodes at its corners."""
+    lattice = np.rint(degree * geometry_element(shape, degree).basix_element.points).astype(int)
+    corners = basix.geometry(basix.CellType[shape]).astype(int)
+    axes = corners.shape[1]
+    if degree == 1:
+        return np.arange(len(corners))[None]
+    tiles = [corners]
+    if len(corners) == axes + 1:  # in these coordinates a simplex is made of Kuhn's simplices
+        lattice, steps = np.cumsum(lattice[:, ::-1], axis=1), np.tri(axes + 1, axes, -1, dtype=int)
+        tiles = [steps[:, order] for order in itertools.permutations(range(axes))]
+    index = {tuple(point): node for node, point in enumerate(lattice)}
+    found = [[index.get(tuple(p), -1) for p in low + tile] for low in lattice for tile in tiles]
+    return np.array([each for each in found if min(each) >= 0])
+
+
+@functools.cache
+def neighbours(shape: str, degree: int) -> Array:
+    """The edges of the `patches`, each once."""
+    pairs = patches(shape, degree)[:, basix.topology(basix.CellType[shape])[1]]
+    return np.unique(np.sort(pairs.reshape(-1, 2)), axis=0)
+
+
+@functools.cache
+def facet_nodes(shape: str, degree: int) -> Array:
+    """The nodes of each facet of a cell, its corners first."""
+    return np.array(geometry_element(shape, degree).basix_element.entity_closure_dofs[-2])
