@@ -25,10 +25,10 @@ from .model.model import Chemical as Chemical
 from .model.model import Model as Model
 from .model.model import PointRelease as PointRelease
 from .solve.case import Case as Case
-from .solve.rest.search import stationary as stationary
+from .solve.solving import evolve as evolve
+from .solve.solving import stationary as stationary
 from .solve.state import MixtureState as MixtureState
 from .solve.state import State as State
-from .solve.transient import evolve as evolve
 from .study.assessment import Fit as Fit
 from .study.converge import Convergence as Convergence
 from .study.converge import converge as converge

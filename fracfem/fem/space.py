@@ -11,6 +11,7 @@ from fracfem.arrays import Array
 from fracfem.fem.bounds import confined
 from fracfem.fem.edge_scheme import EdgeBalance
 from fracfem.fem.inspection import Inspector
+from fracfem.fem.rough_data import integrate_rates
 from fracfem.fem.sliding import Sliding
 from fracfem.fem.weak_scheme import WeakBalance
 from fracfem.mesh.domain import AnyMesh, as_domain
@@ -43,10 +44,13 @@ def sites_for(composition: Composition, mesh: AnyMesh, starts: Iterable[Coeffici
 class MeshSpace:
     """The `Space` of a finite-element solve. Collective throughout."""
 
-    def __init__(self, composition: Composition, sites: Sites, ramp: float = WIDEST) -> None:
+    def __init__(
+        self, composition: Composition, sites: Sites, ramp: float = WIDEST, end: float = 0.0
+    ) -> None:
         self.sites, self.volumes = sites, sites.volumes
         with together(sites.comm):
             self.physics = physics = Physics(composition, sites.places, ramp)
+        integrate_rates(sites, physics, end)
         self.balance = (EdgeBalance if sites.nodes.degree == 1 else WeakBalance)(sites, physics)
         self.newton = Newton(self.balance, Sliding(self.balance) if physics.switching else None)
         self.bounded = (

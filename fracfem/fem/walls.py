@@ -9,7 +9,7 @@ from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import Field, Known
-from fracfem.model.formulas.dual import Quantity, filled, part
+from fracfem.model.formulas.dual import Quantity, filled, part, value_of
 from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
 from fracfem.parallel import anywhere, together
 
@@ -78,6 +78,14 @@ class Walls:
             self._species.verify_density(wall.value.key, values, wall.sites)
             sums[wall.sites] += values
         return sums[self.held_sites] / self._count[self.held_sites]
+
+    def clashes(self, t: float) -> Array:
+        """The sites at which two held walls differ."""
+        values = np.full((len(self.holding) + 1, self._sites.size), np.nan)
+        for row, wall in zip(values, self.holding, strict=False):
+            row[wall.sites] = value_of(wall.value({"t": np.float64(t)}))
+        spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+        return np.flatnonzero(spread > 1e-6 * np.fmax.reduce(np.abs(values)))
 
     def passages(self, terms: SpeciesTerms) -> list[Passage]:
         """One for each wall that is `passing`."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -17,9 +18,12 @@ from fracfem.files.results.folder import Folder
 from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
 from fracfem.jobs.signals import Interrupted, noting_signals
+from fracfem.mesh.domain import as_domain
 from fracfem.parallel import largest, on_root
 from fracfem.solve.case import Case, solver_for
 from fracfem.solve.frame import Frame
+from fracfem.solve.meshing.adaptation import Adaptation
+from fracfem.solve.solving import solver_on
 from fracfem.solve.transient import Run
 
 FILES = (*NAMES, checkpoint.NAME)
@@ -32,10 +36,20 @@ class Job:
     def __init__(self, case: Case, document: Document | None, folder: Folder) -> None:
         self._started = perf_counter()
         self._case, self._document, self._folder = case, document, folder
-        self.solver = solver_for(case)
-        self._comm = self.solver.sites.comm
+        domain = as_domain(case.mesh)
+        self._comm, self._mesh_rtol = domain.mesh.comm, domain.rtol
+        self._adaptation = None if domain.rtol is None else Adaptation(case)
+        self._pose()
+
+    def _pose(self) -> None:
+        """On the mesh as it stands."""
+        case, self.solver = (
+            solver_on(self._adaptation)
+            if self._adaptation
+            else (self._case, solver_for(self._case))
+        )
         try:
-            self.results = Results(folder, case, self.solver.sites)
+            self.results = Results(self._folder, case, self.solver.sites)
         except Exception:
             self.close()
             raise
@@ -48,9 +62,11 @@ class Job:
         self, overwrite: bool, resume: bool, interval: float, report: Report, label: str = ""
     ) -> list[Frame]:
         """Solve and write. After a failure the results so far are kept."""
-        solver, results = self.solver, self.results
-        with closing(self), self._folder, noting_signals(isinstance(solver, Run)) as signals:
-            self._prepare(overwrite, resume, report)
+        with closing(self), self._folder, ExitStack() as stack:
+            saved = self._settle(resume, report)
+            solver, results = self.solver, self.results
+            signals = stack.enter_context(noting_signals(isinstance(solver, Run)))
+            self._claim(overwrite or resume, saved)
             try:
                 results.start()
                 if isinstance(solver, Run):
@@ -84,24 +100,63 @@ class Job:
             found[species.name * composition.named] = plots.Picture(x, cells, values)
         return found
 
-    def _prepare(self, overwrite: bool, resume: bool, report: Report) -> None:
-        solver, folder, comm = self.solver, self._folder, self._comm
-        text = self._document.text(folder.path) if self._document else None
+    def _settle(self, resume: bool, report: Report) -> bool:
+        """Choose the mesh, and where to start. True if that is at the checkpoint."""
+        folder, comm, saved = self._folder, self._comm, False
         if resume:  # before the checkpoint is read
             on_root(comm, folder.hold)
-        saved = resume and on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
-        if isinstance(solver, Run):
-            self._physics = fingerprint(self._case, solver.sites, self.results.numbering)
-        if saved and isinstance(solver, Run):
-            checkpoint.restore(solver, self.results, self._physics)
-            self._check_outputs(solver)
-            report.note(f"going on from t = {solver.march.covered:.6g}")
+            saved = on_root(comm, lambda: (folder.path / checkpoint.NAME).exists())
+        if saved and isinstance(self.solver, Run):
+            if self._restore(report):
+                return True
+            report.note("the later times need a finer mesh; starting again on that")
         elif resume:
-            on_root(comm, lambda: _check_restart(folder, text))
-        keep = [checkpoint.NAME] if saved else []
-        on_root(comm, lambda: folder.claim(FILES, overwrite or resume, keep))
+            on_root(comm, lambda: _check_restart(folder, self._text))
+        if self._adaptation:
+            if not saved:
+                self._adaptation.refine(report.note)
+            self.close()
+            self._pose()
+        if isinstance(self.solver, Run):
+            self._describe()
+        return False
+
+    def _restore(self, report: Report) -> bool:
+        """False if the mesh of the checkpoint does not do for the new output times."""
+        cuts, promised = checkpoint.stored_mesh(self._folder, self._comm)
+        if self._adaptation:
+            self._adaptation = Adaptation(self._case, cuts)
+            self.close()
+            self._pose()
+        run = self.solver
+        assert isinstance(run, Run)
+        self._describe()
+        checkpoint.restore(run, self.results, self._physics)
+        self._check_outputs(run)
+        if self._adaptation and not set(run.schedule.times) <= set(promised):
+            times = sorted({*run.schedule.times, *(each.t for each in self.results.record.frames)})
+            self._adaptation = Adaptation(replace(self._case, times=times), cuts)
+            self._adaptation.refine(report.note)
+            if len(self._adaptation.history) > len(cuts):
+                return False
+            self._adaptation.hand_over(run.watch)
+        report.note(f"going on from t = {run.march.covered:.6g}")
+        return True
+
+    @property
+    def _text(self) -> str | None:
+        return self._document.text(self._folder.path) if self._document else None
+
+    def _describe(self) -> None:
+        """Put the physics of a run in time into words, for its checkpoints."""
+        words = {} if self._mesh_rtol is None else {"mesh.rtol": repr(self._mesh_rtol)}
+        self._physics = words | fingerprint(self._case, self.solver.sites, self.results.numbering)
+
+    def _claim(self, overwrite: bool, saved: bool) -> None:
+        folder, text, keep = self._folder, self._text, [checkpoint.NAME] * saved
+        on_root(self._comm, lambda: folder.claim(FILES, overwrite, keep))
         if text:
-            on_root(comm, lambda: folder.write_text("case.toml", text))
+            on_root(self._comm, lambda: folder.write_text("case.toml", text))
 
     def _check_outputs(self, run: Run) -> None:
         t, written = run.march.covered, {frame.t for frame in self.results.record.frames}
@@ -145,7 +200,8 @@ class Job:
     def _save(self, run: Run) -> None:
         series, march = self.results.record.series, run.march
         if march.resumable and series and series[-1][0] == march.covered > 0:
-            checkpoint.save(run, self.results, self._physics)
+            cuts = self._adaptation.history if self._adaptation else []
+            checkpoint.save(run, self.results, self._physics, cuts)
 
     def _finish(self, status: str) -> None:
         solver, results = self.solver, self.results
@@ -190,6 +246,7 @@ class Job:
             "ranks": self._comm.size,
             "mass_error": float(solver.mass_error),
             "time_error": solver.time_error,
+            "space_error": solver.watch.record.error,
             "warnings": solver.warnings,
             "solve_seconds": solver.seconds,
         }

@@ -22,8 +22,9 @@ from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
 from fracfem.model.local.accounts import worst_share
 from fracfem.parallel import on_root
-from fracfem.solve.case import sites_of, solver_for
+from fracfem.solve.case import sites_of
 from fracfem.solve.frame import Frame
+from fracfem.solve.solving import prepared
 from fracfem.solve.state import State
 from fracfem.walk.outcome import Outcome, Walk
 from fracfem.walk.setup import on_lattice
@@ -61,7 +62,7 @@ def walk_file(
         posed, sites = on_lattice(case), sites_of(case)
         check_request(particles, seed, mean_field)
         results = Results(folder, case, sites)
-        frames, walking = list(solver_for(case, sites).frames()), perf_counter()
+        frames, walking = list(prepared(case).frames()), perf_counter()
         outcome = walk_case(
             posed, particles, seed, lambda done: report.progress("", done, "walking")
         )
@@ -142,6 +143,7 @@ def _summary(outcome: Outcome) -> dict[str, object]:
         "scheme": "particles",
         **dict.fromkeys(("steps", "rejected_steps", "newton_iterations", "modes"), 0),
         "time_error": None,
+        "space_error": None,
         "warnings": [],
         **outcome.figures,
         "unknowns": outcome.case.start.size,

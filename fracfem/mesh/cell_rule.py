@@ -1,41 +1,46 @@
-"""Quadrature in NumPy, for what is known only by its values at points."""
+"""Quadrature at points that need not be nodes. Nothing here is collective."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import basix
 import numpy as np
 
-from fracfem.arrays import Array, Selection
-from fracfem.mesh.reference import geometry_element
-from fracfem.mesh.sites import Sites
-from fracfem.model.coefficients.places import Places
+from fracfem.arrays import Array
+from fracfem.mesh.cell_maps import CellMaps
+from fracfem.mesh.nodes import Nodes
 
 
-class CellRule:
-    """The same reference points in some of this rank's cells. Nothing here is collective."""
+class CellRule(NamedTuple):
+    """Each array has a row a point."""
 
-    def __init__(
-        self, sites: Sites, points: Array, weights: Array, cells: Selection = slice(None)
-    ) -> None:
-        nodes, geometry = sites.nodes, sites.nodes.mesh.geometry
-        self._sites = sites.of_cell[cells]
-        shapes = geometry_element(nodes.shape, geometry.cmaps[0].degree).tabulate(1, points)
-        corners = geometry.x[geometry.dofmaps[0][: nodes.owned_cells][cells], : geometry.dim]
-        jacobians = np.einsum("rqk,nkd->nqrd", shapes[1:], corners - corners[:, :1], optimize=True)
-        self.weights = weights * np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.mT)))
-        """As [cell, point]."""
-        self.basis: Array = nodes.space.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        """As [point, node]."""
-        home = np.repeat(self._sites[:, 0], len(points))
-        regions = {name: inside[home] for name, inside in sites.places.regions.items()}
-        self.places = Places(sites.comm, (shapes[0] @ corners).reshape(-1, geometry.dim), regions)
+    cells: Array
+    reference: Array
+    x: Array
+    weights: Array
 
     @staticmethod
-    def exact_for_squares(sites: Sites) -> CellRule:
-        """In all cells, for polynomials of one degree more than the elements have."""
-        cell = basix.CellType[sites.nodes.shape]
-        return CellRule(sites, *basix.make_quadrature(cell, 2 * sites.nodes.degree + 2))
+    def gauss(maps: CellMaps, cells: Array, degree: int) -> CellRule:
+        """The usual rule of this degree, in some cells."""
+        return CellRule.of(maps, cells, *basix.make_quadrature(basix.CellType[maps.shape], degree))
 
-    def at_points(self, values: Array) -> Array:
-        """Values at the sites, as [cell, point]."""
-        return values[self._sites] @ self.basis.T
+    @staticmethod
+    def of(maps: CellMaps, cells: Array, reference: Array, weights: Array) -> CellRule:
+        """From points and weights in the reference cell, shared or with a row for each cell."""
+        x, weights = maps.positions(cells, reference), weights * maps.stretches(cells, reference)
+        points = np.broadcast_to(reference, (*weights.shape, reference.shape[-1]))
+        flat = [each.reshape(weights.size, each.shape[-1]) for each in (points, x)]
+        return CellRule(np.repeat(cells, weights.shape[1]), flat[0], flat[1], weights.ravel())
+
+    @staticmethod
+    def joined(rules: list[CellRule]) -> CellRule:
+        """All their points."""
+        return CellRule(*map(np.concatenate, zip(*rules, strict=True)))
+
+    def basis(self, nodes: Nodes) -> Array:
+        """The weight of each node of its cell, at each point."""
+        if not len(self.cells):
+            return np.empty((0, nodes.of_cell.shape[1]))
+        points = np.ascontiguousarray(self.reference)
+        return nodes.space.element.basix_element.tabulate(0, points)[0, :, :, 0]

@@ -35,6 +35,8 @@ class Domain:
         regions: For each name, this rank's cells, as from `MeshTags.find`.
         boundaries: For each name, this rank's facets.
         degree: That of the finite elements, from 1 to 4. Only 1 is sure to keep the bounds.
+        rtol: Refine locally until the error in space is at most 10·rtol of the largest density.
+            The results are then on a new mesh. In 1D and 2D.
     """
 
     mesh: meshes.Mesh
@@ -42,11 +44,20 @@ class Domain:
     regions: Mapping[str, Array] = field(default_factory=dict)
     boundaries: Mapping[str, Array] = field(default_factory=dict)
     degree: int = 1
+    rtol: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, meshes.Mesh):
             raise InputError(f"expected a DOLFINx mesh, not {type(self.mesh).__name__}")
         check_degree(self.degree)
+        if self.rtol is not None:
+            if not (isinstance(self.rtol, float | np.floating) and 1e-10 <= self.rtol <= 0.1):
+                raise InputError(f"mesh.rtol must lie between 1e-10 and 0.1, not {self.rtol!r:.40}")
+            if self.mesh.topology.dim > 2:
+                raise InputError(
+                    "mesh.rtol refines lines and surfaces, not solids; remove it, and use more "
+                    "cells or a higher mesh.degree"
+                )
         object.__setattr__(self, "boundaries", {str(k): v for k, v in self.boundaries.items()})
         if self.mesh.geometry.x.dtype != np.float64:
             raise InputError("the mesh must be in double precision; create it with dtype=float64")

@@ -37,14 +37,20 @@ class MeshArrays:
 
 def check_fits(comm: MPI.Comm, nodes: float, dimension: int, degree: int = 1) -> None:
     """Refuse a mesh of so many vertices that the machines cannot hold it. Collective."""
-    nodes *= degree**dimension
-    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
-    need, have = nodes * BYTES_PER_NODE[dimension] * degree, hosts * on_root(comm, host_memory)
-    if need > have:
+    if nodes > (most := most_vertices(comm, dimension, degree)):
+        size = BYTES_PER_NODE[dimension] * degree ** (dimension + 1) / 1e9
         raise InputError(
-            f"a mesh of {nodes:.3g} nodes needs about {need / 1e9:.3g} GB of memory, and there "
-            f"are {have / 1e9:.3g} GB; use fewer cells, or more machines"
+            f"a mesh of {nodes * degree**dimension:.3g} nodes needs about {nodes * size:.3g} GB of "
+            f"memory, and there are {most * size:.3g} GB; use fewer cells, or more machines"
         )
+
+
+def most_vertices(comm: MPI.Comm, dimension: int, degree: int) -> float:
+    """Those of the largest mesh that the machines can hold. Collective."""
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    return (
+        hosts * on_root(comm, host_memory) / BYTES_PER_NODE[dimension] / degree ** (dimension + 1)
+    )
 
 
 def assembled(comm: MPI.Comm, arrays: MeshArrays) -> meshes.Mesh:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
+from fracfem.mesh.cell_maps import CellMaps
 from fracfem.mesh.mesh_arrays import fingerprints, point_keys
 from fracfem.mesh.reference import basis, patches
 from fracfem.parallel import on_root, total
@@ -73,6 +74,13 @@ class Nodes:
         except RuntimeError:  # a submesh has none
             return fingerprints(self.names[self.corners]) >> np.uint64(12)
 
+    @cached_property
+    def maps(self) -> CellMaps:
+        """The cells that this rank owns."""
+        geometry = self.mesh.geometry
+        points, cells = geometry.x[:, : geometry.dim], geometry.dofmaps[0][: self.owned_cells]
+        return CellMaps(self.shape, geometry.cmaps[0].degree, points, cells)
+
     def spread(self, owned: Array) -> Array:
         """Owners' values, with their copies at the ghosts. Collective."""
         if self.comm.size == 1:
@@ -92,6 +100,17 @@ class Nodes:
     def summed(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at every node. Collective."""
         return self.spread(self.collect(parts))
+
+    def highest(self, values: Array) -> Array:
+        """The largest of all ranks' values, at every node. Collective."""
+        if self.comm.size == 1:
+            return values
+        shared = np.flatnonzero(self.summed(np.ones(self.size)) > 1)
+        parts = self.comm.allgather((self.numbers()[shared], values[shared]))
+        numbers, theirs = map(np.concatenate, zip(*parts, strict=True))
+        order, found = np.lexsort((-theirs, numbers)), values.copy()
+        found[shared] = theirs[order][np.searchsorted(numbers[order], self.numbers()[shared])]
+        return found
 
     def solved(self, overlap: la.MatrixCSR, side: Array) -> Array:
         """Solve with a mass matrix, of which each rank has its part, as of `side`. Collective."""

@@ -10,7 +10,22 @@ import ufl
 
 from fracfem.arrays import Array
 
+_SIMPLEX_CHILDREN = {  # each corner of a child is the midpoint of two corners of the parent
+    "triangle": ["00 01 02", "01 11 12", "02 12 22", "01 12 02"],
+    "tetrahedron": [
+        "00 01 02 03",
+        "01 11 12 13",
+        "02 12 22 23",
+        "03 13 23 33",
+        "01 02 03 13",
+        "01 02 12 13",
+        "02 03 13 23",
+        "02 12 13 23",
+    ],
+}
 
+
+@functools.cache
 def geometry_element(
     shape: str, degree: int, dimension: int | None = None
 ) -> ufl.AbstractFiniteElement:
@@ -53,3 +68,17 @@ def neighbours(shape: str, degree: int) -> Array:
 def facet_nodes(shape: str, degree: int) -> Array:
     """The nodes of each facet of a cell, its corners first."""
     return np.array(geometry_element(shape, degree).basix_element.entity_closure_dofs[-2])
+
+
+@functools.cache
+def children(shape: str) -> Array:
+    """The corners of each child in the reference cell."""
+    corners = basix.geometry(basix.CellType[shape])
+    if shape in _SIMPLEX_CHILDREN:
+        pairs = [
+            [[int(i) for i in pair] for pair in child.split()] for child in _SIMPLEX_CHILDREN[shape]
+        ]
+        return corners[np.array(pairs)].mean(axis=2)
+    return np.array(
+        [(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])]
+    )

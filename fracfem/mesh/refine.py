@@ -6,13 +6,10 @@ their names, so that two levels can be compared without a search.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
-import basix
 import numpy as np
 
-from fracfem.arrays import Array
 from fracfem.mesh.domain import Domain
 from fracfem.mesh.mesh_arrays import (
     MeshArrays,
@@ -21,7 +18,7 @@ from fracfem.mesh.mesh_arrays import (
     distribute,
     point_keys,
 )
-from fracfem.mesh.reference import basis, geometry_element
+from fracfem.mesh.reference import basis, children, geometry_element
 from fracfem.mesh.shapes import Disk, round_off
 from fracfem.parallel import together
 
@@ -30,19 +27,6 @@ _FACET = {
     "quadrilateral": "interval",
     "tetrahedron": "triangle",
     "hexahedron": "quadrilateral",
-}
-_SIMPLEX_CHILDREN = {  # each corner of a child is the midpoint of two corners of the parent
-    "triangle": ["00 01 02", "01 11 12", "02 12 22", "01 12 02"],
-    "tetrahedron": [
-        "00 01 02 03",
-        "01 11 12 13",
-        "02 12 22 23",
-        "03 13 23 33",
-        "01 02 03 13",
-        "01 02 12 13",
-        "02 03 13 23",
-        "02 12 13 23",
-    ],
 }
 
 
@@ -54,23 +38,16 @@ def refined(domain: Domain) -> Domain:
     )
     arrays = collect(domain)
     with together(mesh.comm):
-        fine = arrays and _split(arrays)
-        if fine and isinstance(domain, Disk):
-            round_off(fine)
+        fine = arrays and halved(arrays, isinstance(domain, Disk))
     return replace(distribute(mesh.comm, fine, type(domain)), degree=domain.degree)
 
 
-def children(shape: str) -> Array:
-    """The corners of each child in the reference cell."""
-    corners = basix.geometry(basix.CellType[shape])
-    if shape in _SIMPLEX_CHILDREN:
-        pairs = [
-            [[int(i) for i in pair] for pair in child.split()] for child in _SIMPLEX_CHILDREN[shape]
-        ]
-        return corners[np.array(pairs)].mean(axis=2)
-    return np.array(
-        [(corners + shift) / 2 for shift in itertools.product((0, 1), repeat=corners.shape[1])]
-    )
+def halved(arrays: MeshArrays, circular: bool) -> MeshArrays:
+    """Each cell's `children` follow each other. A disk is `circular`."""
+    fine = _split(arrays)
+    if circular:
+        round_off(fine)
+    return fine
 
 
 def _split(arrays: MeshArrays) -> MeshArrays:

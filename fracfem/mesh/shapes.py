@@ -42,7 +42,14 @@ def block(
     )
 
 
-def disk(radius: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD, *, degree: int = 1) -> Domain:
+def disk(
+    radius: float,
+    cells: int,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    degree: int = 1,
+    rtol: float | None = None,
+) -> Domain:
     """A disk about the origin, with `cells` rings of triangles. Its wall is `rim`. Collective.
 
     With elements of a higher `degree`, the cells at the wall are curved to the same degree.
@@ -51,8 +58,8 @@ def disk(radius: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD, *, degree: 
         raise InputError("mesh.disk needs a positive radius, and at least one cell along it")
     check_degree(degree)
     check_fits(comm, 3.0 * cells * (cells + 1) + 1, 2, degree)
-    arrays = _curved(_rings(radius, int(cells)), int(degree)) if comm.rank == 0 else None
-    return replace(distribute(comm, arrays, Disk), degree=degree)
+    arrays = curved(_rings(radius, int(cells)), int(degree)) if comm.rank == 0 else None
+    return replace(distribute(comm, arrays, Disk), degree=degree, rtol=rtol)
 
 
 def round_off(arrays: MeshArrays) -> None:
@@ -75,7 +82,7 @@ def _wall(arrays: MeshArrays) -> tuple[Array, Array]:
     return np.divmod(first[counts == 1], 3)
 
 
-def _curved(flat: MeshArrays, degree: int) -> MeshArrays:
+def curved(flat: MeshArrays, degree: int) -> MeshArrays:
     """The arc bends its whole triangle smoothly (Szabó's blending), which keeps the order."""
     if degree == 1:
         return flat

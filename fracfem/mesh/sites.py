@@ -85,6 +85,11 @@ class Sites:
     def __len__(self) -> int:
         return self.size
 
+    @property
+    def lumped(self) -> bool:
+        """Whether the mass matrix is diagonal."""
+        return self.nodes.degree == 1 or self.nodes.shape not in ("triangle", "tetrahedron")
+
     def _touched(self, medium: int) -> Array:
         touched = np.zeros(self.nodes.size)
         touched[self.nodes.of_cell[self._cell_medium == medium]] = 1.0
@@ -197,7 +202,7 @@ class Sites:
 
     def density_of(self, moments: Array) -> Array:
         """The density whose integrals against the basis functions are these, summed over ranks."""
-        if self.nodes.degree == 1:
+        if self.lumped:
             return self.summed(moments) / self.summed(self.volumes)
         found = np.empty(self.size)
         for medium in range(self.media):
@@ -209,6 +214,8 @@ class Sites:
 
     def summed(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at every site."""
+        if self.comm.size == 1:
+            return parts.astype(float)
         sums = np.empty(self.size)
         for medium in range(self.media):
             here = self.medium == medium

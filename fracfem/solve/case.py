@@ -85,7 +85,7 @@ def sites_of(case: Case) -> Sites:
 
 
 def solver_for(case: Case, sites: Sites | None = None, route: Route | None = None) -> Run | Rest:
-    """The solve, checked and ready to start. Collective."""
+    """The solve on the mesh as it is, checked and ready to start. Collective."""
     composition, sites = composition_of(case.model), sites_of(case) if sites is None else sites
     if case.initial is None or not in_time(case):
         return Rest(composition, sites, case.mass, case.initial, case.ages)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fracfem.arrays import Array
+from fracfem.fem.rough_data import integrated_start
 from fracfem.mesh.probes import Probes, as_points
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import values_at
@@ -45,7 +46,14 @@ def initial_unknowns(sites: Sites, physics: Physics, initial: Initial) -> Array:
     starts = starts_of(physics.composition, initial)
     released = {k: _released(sites, k, s) for k, s in starts.items() if isinstance(s, PointRelease)}
     with together(sites.comm):
-        return completed(physics, starts, released)
+        unknowns = completed(physics, starts, released)
+    own = {each.start.key: each.start.value for each in physics.composition.species if each.start}
+    for f, (key, start) in enumerate((starts | own).items()):
+        if not isinstance(start, PointRelease):
+            values = integrated_start(sites, key, start, physics.composition.regions)
+            if values is not None:
+                unknowns[f] = values
+    return unknowns.clip(physics.lowest, physics.capacity) if sites.nodes.degree == 1 else unknowns
 
 
 def completed(

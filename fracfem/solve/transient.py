@@ -8,83 +8,27 @@ from contextlib import closing
 from functools import cached_property
 from time import perf_counter
 
-from fracfem.fem.space import MeshSpace, sites_for
-from fracfem.mesh.domain import AnyMesh
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.fem.space import MeshSpace
 from fracfem.mesh.sites import Sites
-from fracfem.model.mixture import Mixture, composition_of
-from fracfem.model.model import Model
 from fracfem.model.species import Composition
+from fracfem.parallel import largest
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.fixed import FixedMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.march import March, Stride
+from fracfem.solve.meshing.watch import MeshWatch
 from fracfem.solve.outset import Age, Outset
-from fracfem.solve.schedule import Schedule, moments, plan
+from fracfem.solve.schedule import Schedule, moments
 from fracfem.solve.schemes.step import Reached, Route
-from fracfem.solve.start import Initial, given_densities, initial_unknowns
+from fracfem.solve.start import Initial, initial_unknowns
 from fracfem.solve.state import MixtureState, State, presented
 
 LONG = 300
 HELD = 2e7
 """How many values of doubtful steps may be held back."""
-
-
-def evolve(
-    model: Model | Mixture,
-    mesh: AnyMesh,
-    initial: Initial,
-    times: Iterable[float] | None = None,
-    *,
-    end: float | None = None,
-    rtol: float | None = None,
-    max_step: float | None = None,
-    max_steps: int | None = None,
-    steps: int | None = None,
-    grading: float | None = None,
-    scheme: str | None = None,
-    age: Age = "zero",
-    ages: Iterable[float] = (),
-    every_step: bool = False,
-) -> Iterator[State | MixtureState]:
-    """Solve in time, and yield the state at each output time. Collective.
-
-    Args:
-        model: What is solved.
-        mesh: A DOLFINx mesh or a `Domain`.
-        initial: The density at t = 0, or a `PointRelease`. For a `Mixture`, one for each species by
-            name; any that is left out starts empty.
-        times: The output times, which are hit exactly. By default a handful up to `end`.
-        end: The last output time. By default the last of `times`.
-        rtol: The time error at each output is at most 10·rtol of the largest density (1e-3).
-            Where that cannot be kept, an `AccuracyWarning` says how large the error is.
-        max_step: A limit for adaptive steps.
-        max_steps: How many adaptive steps may be tried (200,000).
-        steps: Take this many fixed steps instead, ending at end·(n/steps)^grading.
-        grading: By default chosen from μ.
-        scheme: "l1" or "sdirk4". By default fixed steps take "l1", and adaptive ones the faster.
-        age: "zero", or "equilibrium" for particles that have long been at rest. For a
-            `Mixture` it may go by name.
-        ages: The ages for `State.ages`.
-        every_step: Yield the start and every step too, not only the output times. The promise
-            of `rtol` holds at the output times alone.
-
-    Raises:
-        InputError: The problem cannot be solved as posed.
-        SolverError: The run cannot go on. The states that it has yielded are good.
-    """
-    schedule = plan(
-        times,
-        end=end,
-        rtol=rtol,
-        max_step=max_step,
-        max_steps=max_steps,
-        steps=steps,
-        grading=grading,
-        scheme=scheme,
-    )
-    composition = composition_of(model)
-    sites = sites_for(composition, mesh, given_densities(composition, initial).values())
-    return Run(composition, sites, initial, schedule, age, ages).states(every_step)
 
 
 def march_from(outset: Outset, route: Route | None = None) -> March:
@@ -107,7 +51,9 @@ class Run:
         route: Route | None = None,
     ) -> None:
         self.sites, self.schedule, self.ages = sites, schedule, moments("output.ages", ages)
-        self.space = MeshSpace(composition, sites, ramp=schedule.rtol / 10)
+        self.space = MeshSpace(composition, sites, schedule.rtol / 10, schedule.end)
+        self.watch = MeshWatch(self.space, initial, schedule.end)
+        self.watch.record.settled = route is not None  # it has been, in the run that is replayed
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
             self.march = march_from(Outset(self.space, unknowns, schedule, age, self.ages), route)
@@ -124,13 +70,17 @@ class Run:
         with closing(self.space):
             if not self.resumed:
                 yield Stride([self.march.trajectory.reached()])
+            self.watch.step(
+                Reached(self.march.t, self.march.trajectory.now.unknowns, {}), False, self.floors
+            )
             while self.march.t < self.schedule.end:
                 started = perf_counter()
                 stride = self.march.advance()
                 self.seconds += perf_counter() - started
-                for t, unknowns, _ in stride.reached:
-                    if t in outputs:
-                        self.space.inspector.check_bounds(t, unknowns, self.schedule.rtol)
+                for each in stride.reached:
+                    self.watch.step(each, each.t in outputs, self.floors)
+                    if each.t in outputs:
+                        self.space.inspector.check_bounds(*each[:2], self.schedule.rtol)
                 yield stride
 
     def states(self, every_step: bool = False) -> Iterator[State | MixtureState]:
@@ -152,6 +102,11 @@ class Run:
                     last = held[0].t
                     yield self.frame(held.pop(0))
 
+    def floors(self, t: float, unknowns: Array) -> Array:
+        """The least size against which the errors of each species are measured."""
+        sizes = largest(self.sites.comm, np.abs(unknowns).max(axis=1, initial=0.0))
+        return self.march.outset.floors(t, sizes, self.march.trajectory.ledger.highest)
+
     def frame(self, reached: Reached) -> Frame:
         """A step's solution, with its sites and its species."""
         return Frame(self.sites, self.space.physics.composition, *reached)
@@ -169,7 +124,11 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         """What the run has warned of."""
-        return [*self.space.inspector.warnings.values(), *self.march.warnings]
+        return [
+            *self.space.inspector.warnings.values(),
+            *self.march.warnings,
+            *self.watch.record.warnings,
+        ]
 
     @property
     def long(self) -> bool:

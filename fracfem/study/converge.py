@@ -21,6 +21,7 @@ from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.schedule import count
 from fracfem.solve.schemes.step import Route, Step
+from fracfem.solve.solving import on_its_mesh
 from fracfem.solve.transient import Run
 from fracfem.study import norms
 
@@ -60,6 +61,7 @@ class _Level:
 
     def solve(self) -> tuple[Frame, int]:
         solver = solver_for(self.case, route=None if self.steps is None else Route(self.steps))
+        solver.watch.record.settled = True  # the study measures it
         return list(solver.frames())[-1], solver.march.steps if isinstance(solver, Run) else 0
 
     def finer(self, within: str) -> _Level:
@@ -76,7 +78,7 @@ def converge(
     """Refine a case, and observe how its error falls. Collective.
 
     Args:
-        case: The coarsest level.
+        case: The coarsest level, once it meets any `rtol` that its mesh has.
         within: "space" halves every edge from level to level, and "time" every step.
         levels: How many solves to compare.
         exact: The true density, as a coefficient of position and `t`. For a `Mixture`, that of
@@ -96,7 +98,7 @@ def study(
     """`converge`, telling how far it has come."""
     _check(case, within, levels, exact)
     answers = [] if exact is None else _answers(case, exact)
-    first, timely = _first_level(case)
+    first, timely = _first_level(on_its_mesh(case))
     spatial = as_domain(case.mesh).degree + 1.0
     expected, other = ((spatial, spatial), "time") if within == "space" else (timely, "space")
     level, states, sizes, gaps = first, list[Frame](), [], []
@@ -170,6 +172,7 @@ def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
     case = replace(case, times=[schedule.end], ages=(), scheme=scheme)
     run = solver_for(case)
     assert isinstance(run, Run)
+    run.watch.record.settled = True
     physics, orders = run.space.physics, (1.0, 2.0)
     (first, *others), lively = physics.species, physics.driven or physics.reactions
     plain = physics.linear and not lively and not any(each.open for each in physics.species)

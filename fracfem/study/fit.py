@@ -24,12 +24,22 @@ def least_squares_fit(
     progress: Callable[[int, float], None],
 ) -> Fit:
     """Fit the keyword arguments of `make`. `progress` gets the solves and the rms. Collective."""
-    from scipy.optimize import least_squares
-
     if not start:
         raise InputError("--vary names no parameter")
-    search = Search(Forward(make, start, data), start, progress)
-    variables, converged = np.ones(len(start)), False
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        forward = Forward(make, start, data)
+    found = _searched(Search(forward, start, progress))
+    if forward.adapted and found.converged:  # the mesh for the start may not do for the optimum
+        forward = Forward(make, found.values, data)
+        forward.solves = found.solves
+        found = _searched(Search(forward, found.values, progress))
+    return found
+
+
+def _searched(search: Search) -> Fit:
+    from scipy.optimize import least_squares
+
+    variables, converged = np.ones(len(search.names)), False
     search.residuals(variables, adapt=True)
     bounds = np.transpose(
         [(each.variable(each.low), each.variable(each.high)) for each in search.ranges]

@@ -10,7 +10,7 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.mesh.domain import as_domain
+from fracfem.mesh.domain import Domain, as_domain
 from fracfem.mesh.media import region_cells
 from fracfem.model.coefficients.rules import is_mesh_function, leaves
 from fracfem.model.local.physics import Physics
@@ -19,6 +19,7 @@ from fracfem.parallel import anywhere, together
 from fracfem.solve.case import Case, in_time, schedule_of, sites_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.schemes.step import Route
+from fracfem.solve.solving import on_its_mesh
 from fracfem.solve.start import given_densities, initial_unknowns
 from fracfem.solve.transient import Run
 from fracfem.study.data import Data, Observer
@@ -38,6 +39,12 @@ class Forward:
 
     def __init__(self, make: Callable[..., Case], start: Mapping[str, float], data: Data) -> None:
         self._make, case = make, make(**start)
+        self._given = as_domain(case.mesh)
+        self._refined: Domain | None = None
+        """The mesh that meets the case's tolerance at the start, if it has one."""
+        if self._given.rtol is not None:
+            self._refined = as_domain(on_its_mesh(_for_data(case, data)).mesh)
+            case = self._made(start)
         self._sites = sites_of(case)
         self.observer = Observer(data, self._sites, composition_of(case.model), in_time(case))
         self.data, self.solves = self.observer.data, 0
@@ -57,7 +64,7 @@ class Forward:
 
     def check(self, parameters: Mapping[str, float]) -> Physics:
         """Raise `InputError` if the case is impossible with these values."""
-        case = self._make(**parameters)
+        case = self._made(parameters)
         sites = sites_of(case) if _has_functions(case) else self._sites
         with together(sites.comm):
             physics = Physics(composition_of(case.model), sites.places)
@@ -79,15 +86,18 @@ class Forward:
             raise Unfollowable(
                 "a varied parameter changes the mesh or a region, which a fit cannot follow"
             )
+        judge = adapt and self.solves > 1 and not self.adapted  # the start is of no interest
         shared = None if _has_functions(case) else sites
         if adapt and self.rtol:
             # Differences are taken between replays alone, since those solve their stages exactly.
             scout = solver_for(case, shared)
+            scout.watch.record.settled = not judge
             deque(scout.frames(), 0)
             assert isinstance(scout, Run)
             assert isinstance(scout.march, AdaptiveMarch)
             self._route = scout.march.route
         solver = solver_for(case, shared, self._route)
+        solver.watch.record.settled |= not judge
         found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
         for state in solver.frames(every_step=self._dense):
             seen, rows = self.observer(state), self._t == state.t
@@ -104,12 +114,33 @@ class Forward:
             )
         return found
 
+    @property
+    def adapted(self) -> bool:
+        """Whether its mesh was made for the parameters of its start."""
+        return self._refined is not None
+
+    def _made(self, parameters: Mapping[str, float]) -> Case:
+        case = self._make(**parameters)
+        if self._refined and as_domain(case.mesh).mesh is self._given.mesh:
+            return replace(case, mesh=self._refined)
+        return case
+
     def _case(self, parameters: Mapping[str, float]) -> Case:
-        case = replace(self._make(**parameters), ages=self.observer.ages.tolist())
+        case = replace(self._made(parameters), ages=self.observer.ages.tolist())
         if not in_time(case):
             return case
         free = case.rtol is None and case.steps is None and case.scheme != "l1"
         return replace(case, times=self._times.tolist(), end=None, rtol=RTOL if free else case.rtol)
+
+
+def _for_data(case: Case, data: Data) -> Case:
+    """With a sample of the times at which there are data."""
+    columns = [v for name, v in data.columns.items() if name.casefold() in ("t", "time")]
+    times = np.unique([t for each in columns for t in each if 0 < t < np.inf])
+    if not (in_time(case) and len(times)):
+        return case
+    chosen = times[np.unique(np.geomspace(1, len(times), 12).round().astype(int)) - 1]
+    return replace(case, times=chosen.tolist(), end=None)
 
 
 def _has_functions(case: Case) -> bool:

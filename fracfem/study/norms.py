@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import basix
 import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.mesh.cell_rule import CellRule
-from fracfem.mesh.reference import basis
-from fracfem.mesh.refine import children
+from fracfem.mesh.reference import basis, children
+from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import values_at
+from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, Rule
 from fracfem.parallel import together, total
 from fracfem.solve.frame import Frame
@@ -20,7 +22,7 @@ def between(coarse: Frame, fine: Frame) -> float:
 
 
 def _between(coarse: Frame, fine: Frame, index: int) -> float:
-    nodes, rule = fine.sites.nodes, CellRule.exact_for_squares(fine.sites)
+    nodes, (rule, table) = fine.sites.nodes, _rule(fine.sites)
     one, other = (each.unknowns[index][each.sites.of_cell] for each in (coarse, fine))
     if nodes.mesh is not coarse.sites.nodes.mesh:
         element = nodes.space.element.basix_element
@@ -30,18 +32,28 @@ def _between(coarse: Frame, fine: Frame, index: int) -> float:
         parents, one = np.concatenate(nodes.comm.allgather(one))[parent], np.empty_like(other)
         for number, matrix in enumerate(parts):
             one[child == number] = parents[child == number] @ matrix.T
-    sums = [np.sum(rule.weights * (each @ rule.basis.T) ** 2) for each in (one - other, other)]
+    sums = [np.sum(rule.weights * (each @ table).ravel() ** 2) for each in (one - other, other)]
     return _ratio(total(nodes.comm, sums))
 
 
 def from_exact(frame: Frame, index: int, exact: Coefficient, nodal: bool) -> float:
     """‖frame − exact‖/‖exact‖. With `nodal`, the error of interpolation is left out. Collective."""
-    sites, rule, t = frame.sites, CellRule.exact_for_squares(frame.sites), np.float64(frame.t)
+    sites, (rule, table), t = frame.sites, _rule(frame.sites), np.float64(frame.t)
+    home = sites.of_cell[rule.cells, 0]
+    points = Places(sites.comm, rule.x, {name: r[home] for name, r in sites.places.regions.items()})
     with together(sites.comm):
-        values = values_at("exact", exact, Rule("t"), sites.places if nodal else rule.places, t=t)
-    wanted = rule.at_points(values) if nodal else values.reshape(rule.weights.shape)
-    gaps = rule.at_points(frame.unknowns[index]) - wanted
+        values = values_at("exact", exact, Rule("t"), sites.places if nodal else points, t=t)
+    wanted = (values[sites.of_cell] @ table).ravel() if nodal else values
+    gaps = (frame.unknowns[index][sites.of_cell] @ table).ravel() - wanted
     return _ratio(total(sites.comm, [np.sum(rule.weights * each**2) for each in (gaps, wanted)]))
+
+
+def _rule(sites: Sites) -> tuple[CellRule, Array]:
+    """For all cells, and the weight of each node at each point of one."""
+    nodes = sites.nodes
+    points, weights = basix.make_quadrature(basix.CellType[nodes.shape], 2 * nodes.degree + 2)
+    table = nodes.space.element.basix_element.tabulate(0, points)[0, :, :, 0].T
+    return CellRule.of(nodes.maps, np.arange(nodes.owned_cells), points, weights), table
 
 
 def _ratio(squares: Array) -> float:

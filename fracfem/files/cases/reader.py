@@ -22,6 +22,9 @@ from fracfem.model.mixture import variable_for
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case
 
+FIRST_CELLS = {"interval": 32, "disk": 8}
+"""Where `mesh.rtol` starts from, if nothing else is said."""
+
 
 def read_case(
     file: str | PathLike[str],
@@ -100,7 +103,7 @@ class CaseReader:
 
 
 def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Domain:
-    given = table.model_dump(exclude_none=True, exclude={"cells", "degree"})
+    given = table.model_dump(exclude_none=True, exclude={"cells", "degree", "rtol"})
     if len(given) != 1:
         raise InputError("[mesh] needs exactly one of interval, rectangle, box, disk and file")
     ((kind, shape),) = given.items()
@@ -112,15 +115,17 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
                 "mesh.cells has no use with mesh.file, which has its own cells; remove it"
             )
         with blaming("mesh.file"):
-            return read_mesh(folder / shape, comm, degree=table.degree)
+            return read_mesh(folder / shape, comm, degree=table.degree, rtol=table.rtol)
     dimension = {"rectangle": 2, "box": 3}.get(kind, 1)
-    if table.cells is None or len(table.cells) not in (1, dimension):
+    cells = table.cells or ([FIRST_CELLS.get(kind, 16)] if table.rtol is not None else [])
+    if len(cells) not in (1, dimension):
         along = "the radius" if kind == "disk" else "each axis"
         raise InputError(
-            f"mesh.cells must give the number of cells along {along}, as in cells = 100"
+            f"mesh.cells must give the number of cells along {along}, as in cells = 100; or "
+            "give mesh.rtol"
         )
     if kind == "disk":
-        return shapes.disk(shape, table.cells[0], comm, degree=table.degree)
+        return shapes.disk(shape, cells[0], comm, degree=table.degree, rtol=table.rtol)
     corners = [[each] for each in shape] if kind == "interval" else shape
     if [len(each) for each in corners] != [dimension] * 2 or not all(
         1e-60 < b - a < 1e60 and b - a > 1e-8 * math.hypot(a, b)
@@ -130,5 +135,13 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
         raise InputError(
             f"mesh.{kind} needs its lower and then its upper end, as in {kind} = {example}"
         )
-    cells = table.cells * (dimension // len(table.cells))
-    return replace(shapes.block(comm, corners[0], corners[1], cells), degree=table.degree)
+    cells = cells * (dimension // len(cells))
+    if table.cells is None:  # as near to squares as may be
+        sides = [b - a for a, b in zip(*corners, strict=True)]
+        mean = math.prod(sides) ** (1 / dimension)
+        cells = [
+            min(math.ceil(n * side / mean), 2000) for n, side in zip(cells, sides, strict=True)
+        ]
+    return replace(
+        shapes.block(comm, corners[0], corners[1], cells), degree=table.degree, rtol=table.rtol
+    )

@@ -80,6 +80,7 @@ class MeshTable(Table):
     file: Word | None = None
     cells: Annotated[list[Count], Listed] | None = None
     degree: Count = 1
+    rtol: Number | None = None
 
 
 class InitialTable(Table):

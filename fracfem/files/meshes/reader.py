@@ -37,12 +37,16 @@ _HALVES = np.array(
 
 
 def read_mesh(
-    file: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, degree: int = 1
+    file: str | PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    degree: int = 1,
+    rtol: float | None = None,
 ) -> Domain:
     """Read a gmsh (`.msh`, `.geo`) or XDMF file. Its groups name regions and walls. Collective."""
     with together(comm):
         arrays = _read(Path(file)) if comm.rank == 0 else None
-    return replace(distribute(comm, arrays), degree=degree)
+    return replace(distribute(comm, arrays), degree=degree, rtol=rtol)
 
 
 def _read(path: Path) -> MeshArrays:

@@ -11,8 +11,11 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -20,9 +23,12 @@ from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
 from fracfem.files.results import stored_march
 from fracfem.files.results.fingerprint import differences
+from fracfem.files.results.folder import Folder
 from fracfem.files.results.stored_march import Header
 from fracfem.files.results.writer import Results
 from fracfem.parallel import on_root, together
+from fracfem.solve.meshing.adaptation import History
+from fracfem.solve.meshing.watch import MeshRecord
 from fracfem.solve.schemes.step import Reached
 from fracfem.solve.transient import Run
 from fracfem.version import __version__
@@ -31,7 +37,7 @@ NAME = "checkpoint.npz"
 FORMAT = 2
 
 
-def save(run: Run, results: Results, physics: dict[str, str]) -> None:
+def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> None:
     """Replace the checkpoint, all at once or not at all. Collective."""
     comm = run.sites.comm
     header = {
@@ -42,6 +48,9 @@ def save(run: Run, results: Results, physics: dict[str, str]) -> None:
         "iterations": run.space.newton.iterations,
         "seconds": run.seconds,
         "warnings": run.space.inspector.warnings,
+        "cuts": cuts,
+        "times": run.schedule.times,
+        "space": asdict(run.watch.record),
         "frames": [frame.t for frame in results.record.frames],
         "pending": list(run.march.trajectory.age_counts.pending),
     }
@@ -77,6 +86,17 @@ def _put(archive: zipfile.ZipFile, name: str, values: Array) -> None:
         np.lib.format.write_array(member, values, allow_pickle=False)
 
 
+def stored_mesh(folder: Folder, comm: MPI.Comm) -> tuple[History, list[float]]:
+    """How its mesh was refined, and for which output times. Collective."""
+
+    def read() -> tuple[History, list[float]]:
+        with _reading(path := folder.path / NAME), zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read("header.json"))
+        return header.get("cuts", []), header.get("times", [])
+
+    return on_root(comm, read)
+
+
 def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
     """Put a new run where its checkpoint stands. Nothing is written. Collective."""
     comm, path = run.sites.comm, results.folder.path / NAME
@@ -106,6 +126,7 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
         old, age_counts = header["format"] == 1, run.march.trajectory.age_counts
         run.space.newton.iterations = header["counts"][2] if old else header["iterations"]
         run.space.inspector.warnings |= {} if old else header["warnings"]
+        run.watch.record = MeshRecord(**header.get("space", {}))
         run.seconds, run.resumed = header["seconds"], True
         age_counts.pending = {
             (t, age): counted(f"pending{i}")

@@ -87,10 +87,10 @@ class Field:
         self.uniform = named == self.variables and not (
             isinstance(value, Mapping) or is_mesh_function(value)
         )
-        self._value = understood(key, value)
-        self._evaluate = _evaluator(key, self._value, places)
-        if integrable and "t" in self.variables:
-            self._evaluate = integrated(key, self._evaluate, self.variables, len(places))
+        self.given = understood(key, value)
+        self._evaluate = _evaluator(key, self.given, places)
+        self._integrable = integrable and "t" in self.variables
+        self._evaluate = self._as_given = self._timed(self._evaluate)
         self.may_jump = may_jump(key, value)
         self._fixed: Values | None = None
         if not self.variables:
@@ -111,9 +111,22 @@ class Field:
             result.slope = np.nan_to_num(result.slope, posinf=0.0, neginf=0.0)
         return result
 
+    def represent(self, evaluate: Callable[[Variables], Quantity]) -> None:
+        """From now on, give these values. The rule is still checked on the true ones."""
+        self._evaluate = self._timed(evaluate)
+        self._fixed = None if self.variables else value_of(evaluate({}))
+
+    def _timed(self, evaluate: Callable[[Variables], Quantity]) -> Callable[[Variables], Quantity]:
+        if not self._integrable:
+            return evaluate
+        return integrated(self.key, evaluate, self.variables, len(self.places))
+
     def checked(self, known: Variables) -> Values:
         """The plain value on one side of any jump, refused if it clearly breaks the rule."""
-        values = value_of(self({**known}))
+        if self._fixed is not None:
+            return self._fixed
+        with np.errstate(all="ignore"):
+            values = value_of(self._as_given({**known}))
         if not self.rule.broken(values).any():
             return values
         with np.errstate(all="ignore"):
@@ -134,7 +147,7 @@ class Field:
 
         def at(points: Array, arguments: Variables) -> Array:
             try:
-                evaluate = _evaluator(self.key, self._value, replace(self.places, x=points))
+                evaluate = _evaluator(self.key, self.given, replace(self.places, x=points))
                 return np.asarray(evaluate(arguments))
             except InputError:  # beyond the end of a table
                 return np.array(np.nan)

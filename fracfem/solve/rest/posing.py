@@ -35,8 +35,6 @@ def rest_start(space: MeshSpace, mass: float | None, initial: Initial | None) ->
                 "initial density, and no stationary.mass"
             )
         return initial_unknowns(space.sites, physics, initial or {})
-    if initial is not None:
-        raise InputError("the rest of one density needs no initial; give its mass, if it is closed")
     _check_exchange(space, mass)
     density = _open_guess(physics) if mass is None else _uniform(space, mass)
     with together(space.sites.comm):

@@ -16,25 +16,23 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError, SolverError
-from fracfem.fem.space import MeshSpace, sites_for
+from fracfem.fem.space import MeshSpace
 from fracfem.memory.ages import structure
 from fracfem.memory.modes import differenced
-from fracfem.mesh.domain import AnyMesh
 from fracfem.mesh.sites import Sites
 from fracfem.model.formulas.dual import Dual, Quantity, value_of
 from fracfem.model.laws.site_law import SiteLaw
 from fracfem.model.local.accounts import masses_of, worst_share
 from fracfem.model.local.stage import NoConvergence, Singular, Solution, Stage
 from fracfem.model.local.terms import Response
-from fracfem.model.mixture import Mixture, composition_of
-from fracfem.model.model import Model
 from fracfem.model.species import Composition
 from fracfem.parallel import largest, together, total
 from fracfem.solve.frame import Frame
+from fracfem.solve.meshing.watch import MeshWatch
 from fracfem.solve.rest.equipotential import equipotential
 from fracfem.solve.rest.posing import check_tails, rest_start, settling_times
 from fracfem.solve.schedule import moments
-from fracfem.solve.start import Initial, given_densities
+from fracfem.solve.start import Initial
 from fracfem.solve.state import MixtureState, State, presented
 
 SETTLED = 1e-9
@@ -45,34 +43,6 @@ ASTRAY = 1e-4
 """By how much of its size a density at rest may leave its bounds without a warning."""
 EXTINCT = 1e-30
 """The share of its highest density at which a species has died out."""
-
-
-def stationary(
-    model: Model | Mixture,
-    mesh: AnyMesh,
-    mass: float | None = None,
-    *,
-    initial: Initial | None = None,
-    ages: Iterable[float] = (),
-) -> State | MixtureState:
-    """Solve for the density at rest. It needs no guess. Collective.
-
-    Args:
-        model: What is solved. No coefficient may depend on time.
-        mesh: A DOLFINx mesh or a `Domain`.
-        mass: The integral of the density. Give it if, and only if, nothing comes or goes.
-            Separate pieces of a mesh share it by their size.
-        initial: For a `Mixture`, in place of `mass`: a start for each species by name. Each total
-            that the reactions conserve keeps the value that it has there.
-        ages: The ages for `State.ages`.
-
-    Raises:
-        InputError: There is no rest, or the problem cannot be solved as posed.
-        SolverError: No rest was found.
-    """
-    composition = composition_of(model)
-    sites = sites_for(composition, mesh, given_densities(composition, initial).values())
-    return presented(Rest(composition, sites, mass, initial, ages).solve())
 
 
 class Rest:
@@ -88,7 +58,7 @@ class Rest:
     ) -> None:
         self.sites, self._ages, self._comm = sites, moments("output.ages", ages), sites.comm
         self.space = MeshSpace(composition, sites)
-        self._physics = self.space.physics
+        self._physics, self.watch = self.space.physics, MeshWatch(self.space, initial)
         self.seconds = self.mass_error = self.time_error = 0.0
         try:
             self._start = rest_start(self.space, mass, initial)
@@ -115,6 +85,7 @@ class Rest:
         self.mass_error = worst_share(
             *np.where(physics.accounts.open, passed, [held - given, gross])
         )
+        self.watch.look(math.inf, unknowns, 1e-6 * self._highest * physics.composition.named)
         ages = {age: self._structure(found, unknowns, age) for age in self._ages}
         self.seconds = perf_counter() - started
         return Frame(self.sites, physics.composition, math.inf, unknowns, ages)
@@ -123,14 +94,14 @@ class Rest:
         """The rest, in the manner of a run in time."""
         yield self.solve()
 
-    def states(self) -> Iterator[State | MixtureState]:
+    def states(self, every_step: bool = False) -> Iterator[State | MixtureState]:
         """The same, as users see it."""
         return map(presented, self.frames())
 
     @property
     def warnings(self) -> list[str]:
         """What the solve has warned of."""
-        return list(self.space.inspector.warnings.values())
+        return [*self.space.inspector.warnings.values(), *self.watch.record.warnings]
 
     def _structure(self, found: Solution, unknowns: Array, age: float) -> Array:
         rows = []

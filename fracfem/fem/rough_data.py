@@ -1,0 +1,143 @@
+"""Starts, sources and rates enter by their integrals where nodal values would misstate them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.arrays import Array, Values
+from fracfem.mesh.cell_rule import CellRule
+from fracfem.mesh.dissection import Dissection, dissected
+from fracfem.mesh.sites import Sites
+from fracfem.model.coefficients.field import Field, Variables
+from fracfem.model.coefficients.patterns import Pattern, as_formula, pattern_of
+from fracfem.model.coefficients.places import AXES
+from fracfem.model.coefficients.rules import Coefficient, understood, variables_of
+from fracfem.model.formulas.dual import Quantity, value_of
+from fracfem.model.formulas.formula import Formula
+from fracfem.model.formulas.separation import separated
+from fracfem.model.local.physics import Physics
+
+BUDGET, MOVING_BUDGET = 40_000, 4000
+INSET = 1e-7
+"""The edge of a region may miss the side of a cell by so much."""
+TIMES = (0.01, 0.23, 0.59, 1.0)
+"""The shares of a run at which a pattern that moves is looked at."""
+
+type _Factor = Callable[[float], Values]
+
+
+def integrated_start(
+    sites: Sites, key: str, start: Coefficient, conditions: Mapping[str, Coefficient]
+) -> Array | None:
+    """Its values at the sites, or None if it is smooth. Collective."""
+    return _integrated(sites, pattern_of(key, _whole(sites, key, start, conditions)))
+
+
+def integrate_rates(sites: Sites, physics: Physics, end: float) -> None:
+    """Let the rough ones among the sources and rates stand by their integrals. Collective."""
+    for field in _integrable(physics, sites.nodes.degree):
+        value = _whole(sites, field.key, field.given, physics.composition.regions)
+        if variables_of(field.key, value).isdisjoint(AXES) or isinstance(value, Mapping):
+            continue
+        if isinstance(leaf := understood(field.key, value), Formula):
+            terms: list[tuple[Coefficient, Formula]] = [*separated(leaf)]
+        else:
+            terms = [(value, Formula.constant(1.0))] if field.variables <= {"t"} else []
+        factors = [_factor(sites, field.key, here, end) for here, _ in terms]
+        if any(factors):
+            known = sites.places.coordinates
+            rests = [
+                (rest if factor else Formula.apply("*", here, rest)).given(known)  # type: ignore[arg-type]
+                for (here, rest), factor in zip(terms, factors, strict=True)
+            ]
+            field.represent(functools.partial(_summed, factors, rests))
+
+
+def _integrable(physics: Physics, degree: int) -> list[Field]:
+    """Above degree 1 the result may be negative in places, which only a source can bear."""
+    fields = [each.source for each in physics.species]
+    fields += [each.rate for each in physics.reactions if degree == 1 or not each.taken]
+    return fields + [each.death for each in physics.species if degree == 1]
+
+
+def _summed(factors: list[_Factor | None], rests: list[Formula], known: Variables) -> Quantity:
+    t = float(value_of(known.get("t", 0.0)))
+    pairs = zip(factors, rests, strict=True)
+    return sum(rest(known) * factor(t) if factor else rest(known) for factor, rest in pairs)
+
+
+def _whole(
+    sites: Sites, key: str, value: Coefficient, conditions: Mapping[str, Coefficient]
+) -> Coefficient:
+    """A table by region becomes one formula, if its regions cut cells or its values are rough."""
+    formula = as_formula(key, value, conditions) if isinstance(value, Mapping) else None
+    pattern = None if formula is None else pattern_of(key, formula, 1.0)
+    if formula and pattern and dissected(sites.comm, sites.nodes.maps, pattern, 1000, INSET):
+        return formula
+    return value
+
+
+def _factor(sites: Sites, key: str, here: Coefficient, end: float) -> _Factor | None:
+    if "t" not in variables_of(key, here):
+        values = _integrated(sites, pattern_of(key, here))
+        return None if values is None else lambda t: values
+    patterns, maps = [pattern_of(key, here, share * end) for share in TIMES], sites.nodes.maps
+    if not sites.lumped or not any(p and dissected(sites.comm, maps, p, 0) for p in patterns):
+        return None
+
+    @functools.lru_cache(maxsize=1)
+    def at(t: float) -> Array:
+        """Each rank has its own value at a shared site, since this may not be collective."""
+        pattern = pattern_of(key, here, t)
+        assert pattern is not None
+        found = dissected(MPI.COMM_SELF, maps, pattern, MOVING_BUDGET) if len(maps.cells) else None
+        moments = _at_sites(sites, _moments(sites, pattern, found)[0])
+        return np.divide(moments, sites.volumes, out=np.zeros(sites.size), where=sites.volumes > 0)
+
+    return at
+
+
+def _integrated(sites: Sites, pattern: Pattern | None) -> Array | None:
+    found = dissected(sites.comm, sites.nodes.maps, pattern, BUDGET) if pattern else None
+    if pattern is None or found is None:
+        return None
+    moments, shares = _moments(sites, pattern, found)
+    if sites.nodes.degree == 1:
+        smooth = ~found.rough
+        nodal = np.nan_to_num(pattern(sites.places.x))[sites.of_cell[smooth]]
+        moments[smooth] = _nodal(nodal, moments[smooth], shares[smooth])
+    return sites.density_of(_at_sites(sites, moments))
+
+
+def _moments(sites: Sites, pattern: Pattern, found: Dissection | None) -> tuple[Array, Array]:
+    """∫ pattern · v dx and ∫ v dx for each node of each cell."""
+    nodes, cells = sites.nodes, np.arange(len(sites.of_cell))
+    smooth, sums = cells[~found.rough] if found else cells, np.zeros((2, sites.of_cell.size))
+    chunks = np.array_split(smooth, len(smooth) // 20_000 + 1)
+    rules = (CellRule.gauss(nodes.maps, each, 2 * nodes.degree + 3) for each in chunks if len(each))
+    for rule in [*rules, *([found.rule] if found else [])]:
+        weights, width = rule.basis(nodes) * rule.weights[:, None], sites.of_cell.shape[1]
+        values = np.nan_to_num(pattern(rule.x), posinf=0.0, neginf=0.0)[:, None]
+        places = (rule.cells[:, None] * width + np.arange(width)).ravel()
+        for row, each in zip(sums, (weights * values, weights), strict=True):
+            row += np.bincount(places, each.ravel(), len(row))
+    return sums[0].reshape(sites.of_cell.shape), sums[1].reshape(sites.of_cell.shape)
+
+
+def _nodal(values: Array, moments: Array, shares: Array) -> Array:
+    """Moments as near the values at the nodes as their sum allows. They pass no extreme."""
+    means, lacking = moments / shares, (moments - values * shares).sum(axis=1, keepdims=True)
+    both = np.hstack([values, means])
+    room = np.where(lacking > 0, both.max(axis=1, keepdims=True), both.min(axis=1, keepdims=True))
+    room = (room - values) * shares
+    whole = room.sum(axis=1, keepdims=True)
+    return values * shares + room * np.divide(lacking, whole, out=0 * whole, where=whole != 0)
+
+
+def _at_sites(sites: Sites, moments: Array) -> Array:
+    return np.bincount(sites.of_cell.ravel(), moments.ravel(), sites.size).astype(float)

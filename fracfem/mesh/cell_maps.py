@@ -1,0 +1,46 @@
+"""Cells as maps from the reference cell, for quadrature in NumPy. Nothing here is collective."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.mesh.reference import geometry_element
+
+
+class CellMaps(NamedTuple):
+    """`points` has those of the geometry, and `cells` lists them for each cell, corners first."""
+
+    shape: str
+    degree: int
+    points: Array
+    cells: Array
+
+    def positions(self, cells: Array, reference: Array) -> Array:
+        """As [cell, point, axis]. The reference points are shared, or each cell has its own."""
+        own = self.points[self.cells[cells]]
+        return own[:, :1] + self._shapes(0, reference)[0] @ (own - own[:, :1])
+
+    def tangents(self, cells: Array, reference: Array) -> Array:
+        """As [cell, point, direction, axis]."""
+        own = self.points[self.cells[cells]]
+        return np.stack([each @ (own - own[:, :1]) for each in self._shapes(1, reference)[1:]], 2)
+
+    def stretches(self, cells: Array, reference: Array) -> Array:
+        """The volume that a unit of the reference cell becomes, as [cell, point]."""
+        tangents = self.tangents(cells, reference)
+        return np.sqrt(np.abs(determinants(tangents @ tangents.mT)))
+
+    def _shapes(self, derivatives: int, reference: Array) -> Array:
+        flat = np.ascontiguousarray(reference.reshape(-1, reference.shape[-1]))
+        table = geometry_element(self.shape, self.degree).basix_element.tabulate(derivatives, flat)
+        return table.reshape(len(table), *reference.shape[:-1], self.cells.shape[1])
+
+
+def determinants(matrices: Array) -> Array:
+    """NumPy's own is slow for many small ones."""
+    if matrices.shape[-1] == 2:
+        return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    return matrices[..., 0, 0] if matrices.shape[-1] == 1 else np.linalg.det(matrices)

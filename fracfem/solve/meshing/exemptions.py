@@ -1,0 +1,31 @@
+"""The cells in which no mesh could be right at every point, so that no error is measured there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.fem.space import MeshSpace
+from fracfem.mesh.probes import as_points
+from fracfem.model.model import PointRelease
+from fracfem.solve.start import Initial, starts_of
+from fracfem.solve.time_scales import extent
+
+RADIUS = 0.04
+"""Around a singular point, as a share of the domain."""
+
+
+def near_singular_points(space: MeshSpace, initial: Initial | None, end: float) -> Array:
+    """Where two held walls disagree, or those that have never moved make a pole. Collective."""
+    sites, physics, x = space.sites, space.physics, space.sites.places.x
+    points, flat = [np.empty((0, x.shape[1]))], sites.nodes.mesh.topology.dim > 1
+    starts = starts_of(physics.composition, initial).values() if initial is not None else ()
+    for species, start in zip(physics.species, starts, strict=False):
+        law = species.law
+        if isinstance(start, PointRelease) and (law is None or (flat and not law.markovian)):
+            points.append(as_points("point", [start.point], x.shape[1]))
+    points += sites.comm.allgather(np.concatenate([x[w.clashes(end)] for w in space.balance.walls]))
+    near, radius = np.zeros(sites.size, dtype=bool), RADIUS * extent(physics)
+    for point in np.concatenate(points):
+        near |= np.linalg.norm(x - point, axis=1) <= radius
+    return near[sites.of_cell].any(axis=1)
