@@ -14,9 +14,9 @@ mixture = fracfem.Mixture(
     {"-> U": 0.1, "-> V": 0.9, "U ->": 1, "2 U + V -> 3 U": 1},
 )
 start = {"U": "1 + 0.1*cos(3*pi*x)*cos(2*pi*y) + 0.05*cos(4*pi*x)", "V": 0.9}
-mesh, axes = create_unit_square(COMM, 40, 40, CellType.quadrilateral), panels(3)
+mesh, axes = create_unit_square(COMM, 64, 64, CellType.quadrilateral), panels(3)
 
-states = [state["U"] for state in fracfem.evolve(mixture, mesh, start, [2, 8, 60])]
+states = [state["U"] for state in fracfem.evolve(mixture, mesh, start, [2, 8, 25])]
 for panel, state in zip(axes, states, strict=True):
     image = show_square(panel, state, f"t = {state.t:g}", top=states[-1].max)
 panel.figure.colorbar(image, ax=axes, label="density of U")

@@ -1,4 +1,4 @@
-"""The waiting laws side by side: how far particles spread from a point."""
+"""The waiting laws side by side: how far particles spread from where they start."""
 
 from common import COMM, finish, panels, shades
 
@@ -19,8 +19,8 @@ mesh, times, axes = create_interval(COMM, 200, [-4.0, 4.0]), np.geomspace(1e-2, 
 for (name, law), colour, style in zip(
     laws.items(), shades(5), ("-", "--", "-.", ":", "-"), strict=True
 ):
-    states = fracfem.evolve(fracfem.Model(law), mesh, fracfem.PointRelease(0.0), times, rtol=1e-5)
-    spread = [state.variance for state in states]
+    states = fracfem.evolve(fracfem.Model(law), mesh, "exp(-(x/0.4)^2)", times, rtol=1e-6)
+    spread = [state.variance - 0.4**2 / 2 for state in states]
     axes.loglog(times, spread, style, color=colour, label=name)
 axes.set(xlabel="time t", ylabel="mean squared displacement")
 axes.legend()

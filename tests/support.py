@@ -12,7 +12,7 @@ import mpmath
 import numpy as np
 
 from fracfem.mesh.shapes import block
-from fracfem.solve.case import solver_for
+from fracfem.solve.solving import prepared
 
 ROOT = Path(__file__).parents[1]
 COSINE = "1 + 0.8*cos(pi*x)"
@@ -56,7 +56,7 @@ def mittag_leffler(mu, rate, t):
 
 def solved(case):
     """The states at the outputs, and the solver."""
-    solver = solver_for(case)
+    solver = prepared(case)
     return list(solver.states()), solver
 
 

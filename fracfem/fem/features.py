@@ -36,7 +36,7 @@ class Feature(NamedTuple):
 
     `balance`: it sets how dense the particles are at a given w. `region`: it may, by the cells in
     it. `averaged`: a region that only results use. `amount`: by its integral, and `wall`: by that
-    on a wall. `kept`: it enters by its integrals, but stays in a species that does not move.
+    on a wall. `kept`: it enters by its integrals, but stays with particles that do not move.
     """
     wall: str = ""
 
@@ -47,12 +47,12 @@ class Feature(NamedTuple):
 
 
 def features_of(
-    composition: Composition, starts: Mapping[str, Coefficient], degree: int, end: float
+    composition: Composition, starts: Mapping[str, Coefficient], degree: int, end: float, aged: bool
 ) -> Iterator[Feature]:
-    """All patterns in a model. Integrals are of no use for a species that does not move."""
+    """All patterns in a model, whose particles may be `aged` at the start."""
     exact = "integrated" if all(each.mobile for each in composition.species) else "kept"
     rates = exact if degree == 1 else "amount"
-    listed = [(key, value, exact, "") for key, value in starts.items()]
+    listed = [(key, value, "kept" if aged else exact, "") for key, value in starts.items()]
     listed += [
         (*r.rate[:2], rates if r.changes.min() < 0 else exact, "") for r in composition.reactions
     ]

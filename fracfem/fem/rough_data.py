@@ -118,8 +118,9 @@ def _moments(sites: Sites, pattern: Pattern, found: Dissection | None) -> tuple[
     """∫ pattern · v dx and ∫ v dx for each node of each cell."""
     nodes, cells = sites.nodes, np.arange(len(sites.of_cell))
     smooth, sums = cells[~found.rough] if found else cells, np.zeros((2, sites.of_cell.size))
+    degree = 11 if nodes.shape == "interval" else 2 * nodes.degree + 3
     chunks = np.array_split(smooth, len(smooth) // 20_000 + 1)
-    rules = (CellRule.gauss(nodes.maps, each, 2 * nodes.degree + 3) for each in chunks if len(each))
+    rules = (CellRule.gauss(nodes.maps, each, degree) for each in chunks if len(each))
     for rule in [*rules, *([found.rule] if found else [])]:
         weights, width = rule.basis(nodes) * rule.weights[:, None], sites.of_cell.shape[1]
         values = np.nan_to_num(pattern(rule.x), posinf=0.0, neginf=0.0)[:, None]

@@ -40,6 +40,11 @@ def ages_at_start(composition: Composition, age: Age) -> list[str]:
     return [str(each) for each in ages]
 
 
+def is_aged(composition: Composition, age: Age) -> bool:
+    """Whether any have waited before t = 0."""
+    return any(each != "zero" for each in ages_at_start(composition, age))
+
+
 class Outset:
     """The start, checked and sized up. Construction is collective."""
 

@@ -20,7 +20,7 @@ from fracfem.solve.fixed import FixedMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.march import March, Stride
 from fracfem.solve.meshing.watch import MeshWatch
-from fracfem.solve.outset import Age, Outset
+from fracfem.solve.outset import Age, Outset, is_aged
 from fracfem.solve.schedule import Schedule, moments
 from fracfem.solve.schemes.step import Reached, Route
 from fracfem.solve.start import Initial, initial_unknowns
@@ -52,7 +52,7 @@ class Run:
     ) -> None:
         self.sites, self.schedule, self.ages = sites, schedule, moments("output.ages", ages)
         self.space = MeshSpace(composition, sites, schedule.rtol / 10, schedule.end)
-        self.watch = MeshWatch(self.space, initial, schedule.end)
+        self.watch = MeshWatch(self.space, initial, schedule.end, is_aged(composition, age))
         self.watch.record.settled = route is not None  # it has been, in the run that is replayed
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)

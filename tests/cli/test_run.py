@@ -244,13 +244,7 @@ def test_a_wrong_installation_is_told_what_to_do(tmp_path, prelude, environment,
 def test_every_example_runs(cli, case, tmp_path, name):
     assert name in cli("example")[1]
     case.write_text(cli("example", name)[1])
-    assert (
-        cli(
-            *RUN,
-            *["--set", "mesh.cells=16"]
-            * (name in ("keller-segel", "chemotaxis", "aggregation", "turing")),
-        )[0]
-        == 0
-    )
+    assert cli(*RUN)[0] == 0
     summaries = [json.loads(path.read_text()) for path in tmp_path.glob("out/**/summary.json")]
     assert max(each["mass_error"] for each in summaries) < 1e-11
+    assert not any(each["warnings"] for each in summaries)

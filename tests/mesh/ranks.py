@@ -10,6 +10,7 @@ from dolfinx.mesh import create_unit_interval, create_unit_square
 
 import fracfem
 from fracfem import Boundary, Case, Chemical, Model, PowerLaw, evolve, stationary
+from fracfem.solve.solving import prepared
 
 warnings.simplefilter("error", RuntimeWarning)
 world, found = MPI.COMM_WORLD, {}
@@ -67,6 +68,14 @@ for mesh in meshes["two cells"], create_unit_square(world, 2, 2):
         for state in evolve(whole, cubic, start, [1], steps=3)
         for x in (state.mass, state.max, state.average("gel"), *state.probe([point]))
     ]
+gel = Model(whole.waiting, regions={"gel": "x + y/3 < 0.47"}, source="9*(abs(x - 0.21) < 0.01)")
+for name, mesh in (
+    ("as it is", meshes["square"]),
+    ("refined", fracfem.Domain(meshes["square"], rtol=0.02)),
+):
+    solver = prepared(Case(gel, mesh, "x < 0.3", [1], steps=3))
+    (state,) = solver.states()
+    found[f"a mesh {name}"] = [state.mass, state.max, solver.watch.record.error]
 found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_SELF, 5), 0.5).max]
 found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3

@@ -16,6 +16,7 @@ NUMBERS = {
     "morphogen": pytest.approx(math.sqrt(0.02 * 0.5**-0.6), rel=1e-4),
     "reaction_front": pytest.approx(1, rel=1e-7),
     "relaxation": pytest.approx(0, abs=2e-5),
+    "spike": pytest.approx(216.137, rel=1e-2),  # from the first integral
     "turing": pytest.approx(0.1 + 0.9, rel=1e-2),
     "two_media": pytest.approx(0.4 - 0.8, abs=1e-3),
     "waiting_laws": pytest.approx(10 / math.gamma(1.5), rel=1e-4),
@@ -29,5 +30,7 @@ NUMBERS = {
 def test_a_demo_draws_its_picture_and_ends_in_its_number(tmp_path, demo, ranks):
     name, done = demo.stem.removeprefix("demo_"), launch(ranks, demo, "pictures", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+    assert "warnings" not in demo.read_text("utf-8")
     assert float(done.stdout.split()[-1]) == NUMBERS[name]
     assert (tmp_path / "pictures" / f"{name}.png").stat().st_size > 10_000

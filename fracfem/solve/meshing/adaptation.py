@@ -31,6 +31,7 @@ from fracfem.parallel import on_root, together
 from fracfem.solve.case import Case, in_time, schedule_of
 from fracfem.solve.meshing.comparison import Comparison, compare
 from fracfem.solve.meshing.watch import MeshRecord, MeshWatch
+from fracfem.solve.outset import is_aged
 from fracfem.solve.start import given_densities
 
 LIMIT, AIM = 7.0, 4.0
@@ -74,7 +75,8 @@ class Adaptation:
                 self._extent = float(np.ptp(first.x, axis=0).max())
                 self._narrowest = NARROWEST * float(np.abs(first.x).max())
                 if history is None:
-                    self._resolve(list(features_of(composition, starts, domain.degree, end)))
+                    aged = is_aged(composition, case.age)
+                    self._resolve([*features_of(composition, starts, domain.degree, end, aged)])
                 self._repeat(history or ())
 
     @property

@@ -27,7 +27,7 @@ from fracfem.solve.meshing.exemptions import near_singular_points
 from fracfem.solve.schemes.step import Reached
 from fracfem.solve.start import Initial, given_densities, plain_terms
 
-ALARM = 0.01
+ALARM = 0.011
 """It may be off by a few times, and must warn of 2% but not of 0.2%."""
 SPACING = 1.3
 """Outputs and steps are looked at if they are this factor apart in time."""
@@ -57,7 +57,10 @@ class _Finding(NamedTuple):
 class MeshWatch:
     """Collective throughout."""
 
-    def __init__(self, space: MeshSpace, initial: Initial | None, end: float = 0.0) -> None:
+    def __init__(
+        self, space: MeshSpace, initial: Initial | None, end: float = 0.0, aged: bool = False
+    ) -> None:
+        self._aged = aged
         self._space, self._initial, self._end = space, initial, end
         self._sites, self._physics = space.sites, space.physics
         self.record = MeshRecord()
@@ -68,7 +71,7 @@ class MeshWatch:
         """What is rough in the coefficients."""
         composition, degree = self._physics.composition, self._sites.nodes.degree
         listed = features_of(
-            composition, given_densities(composition, self._initial), degree, self._end
+            composition, given_densities(composition, self._initial), degree, self._end, self._aged
         )
         return Features(self._sites, self._physics, list(listed))
 
@@ -119,7 +122,7 @@ class MeshWatch:
                 max(sizes[f], floors[f], 1e-300),
             )
             worst = float(largest(sites.comm, defects.max(initial=0.0)))
-            own = [_Finding(worst, defects, f"{name} changes too much from node to node")]
+            own = [_Finding(1.5 * worst, defects, f"{name} changes too much from node to node")]
             own += [drifts[f]] if drifts else []
             findings += [each._replace(error=each.error / size) for each in own]
         found = max(findings, key=lambda each: each.error)
