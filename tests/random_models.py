@@ -205,7 +205,7 @@ def outcome(case):
         densities = np.concatenate(
             [each.unknowns[run.space.physics.particles] for each in run.frames()]
         )
-    return Outcome(densities, run.time_error, any("rtol" in each for each in run.warnings))
+    return Outcome(densities, run.time_error, any("time.rtol" in each for each in run.warnings))
 
 
 def reference(case):

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.fem.rough_data import INSET
+from fracfem.fem.rough_data import INSET, is_integrated
 from fracfem.mesh.cell_rule import CellRule
 from fracfem.mesh.dissection import Dissection, dissected
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.patterns import Pattern, pattern_of
 from fracfem.model.coefficients.places import Places
-from fracfem.model.coefficients.rules import Coefficient, leaves, nested
+from fracfem.model.coefficients.rules import Coefficient, Term, leaves, nested
 from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.formulas.formula import Formula
 from fracfem.model.formulas.separation import static_parts
@@ -51,13 +51,16 @@ def features_of(
 ) -> Iterator[Feature]:
     """All patterns in a model, whose particles may be `aged` at the start."""
     exact = "integrated" if all(each.mobile for each in composition.species) else "kept"
-    rates = exact if degree == 1 else "amount"
+
+    def kind_of(term: Term, removes: bool) -> str:
+        return exact if is_integrated(term, removes, degree) else "amount"
+
     listed = [(key, value, "kept" if aged else exact, "") for key, value in starts.items()]
-    listed += [
-        (*r.rate[:2], rates if r.changes.min() < 0 else exact, "") for r in composition.reactions
-    ]
+    for reaction in composition.reactions:
+        listed.append((*reaction.rate[:2], kind_of(reaction.rate, reaction.changes.min() < 0), ""))
     for each in composition.species:
-        kinds = {each.terms["source"].key: exact, each.terms["death"].key: rates}
+        source, death = each.terms["source"], each.terms["death"]
+        kinds = {source.key: kind_of(source, False), death.key: kind_of(death, True)}
         kinds |= {term.key: "amount" for term in (*each.force, each.spreading) if term}
         kinds |= {each.start.key: exact} if each.start else {}
         walls = {term.key: str(name) for name, term in each.walls.items()}
@@ -161,11 +164,7 @@ class Features:
         return Misreading(min(error, 1.0), sample.key, np.abs(missed) + unseen / peak)
 
     def _nearby(self, values: Array) -> Array:
-        """The largest in each cell and its neighbours, in any medium."""
-        nodes, own = self._sites.nodes, values[self._sites.of_cell].max(axis=1)
-        corners, highest = nodes.corners[: len(own)], np.full(nodes.size, -np.inf)
-        np.maximum.at(highest, corners, own[:, None])
-        return nodes.highest(highest)[corners].max(axis=1)
+        return self._sites.nearby(values[self._sites.of_cell].max(axis=1))
 
     def _net(self, parts: Array) -> float:
         """Along a jump the parts cancel as if at random."""

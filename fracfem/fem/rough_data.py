@@ -13,10 +13,10 @@ from fracfem.arrays import Array, Values
 from fracfem.mesh.cell_rule import CellRule
 from fracfem.mesh.dissection import Dissection, dissected
 from fracfem.mesh.sites import Sites
-from fracfem.model.coefficients.field import Field, Variables
+from fracfem.model.coefficients.field import Field, Variables, may_jump
 from fracfem.model.coefficients.patterns import Pattern, as_formula, pattern_of
 from fracfem.model.coefficients.places import AXES
-from fracfem.model.coefficients.rules import Coefficient, understood, variables_of
+from fracfem.model.coefficients.rules import Coefficient, Term, understood, variables_of
 from fracfem.model.formulas.dual import Quantity, value_of
 from fracfem.model.formulas.formula import Formula
 from fracfem.model.formulas.separation import separated
@@ -58,11 +58,20 @@ def integrate_rates(sites: Sites, physics: Physics, end: float) -> None:
             field.represent(functools.partial(_summed, factors, rests))
 
 
+def is_integrated(term: Term, removes: bool, degree: int) -> bool:
+    """Whether a source, a death or the rate of a reaction enters by its integrals.
+
+    Above degree 1 these may be negative in places, which only a source can bear. A term that
+    switches with the density is decided node by node, where a share of it would mean nothing.
+    """
+    return (degree == 1 or not removes) and not may_jump(term.key, term.value)
+
+
 def _integrable(physics: Physics, degree: int) -> list[Field]:
-    """Above degree 1 the result may be negative in places, which only a source can bear."""
-    fields = [each.source for each in physics.species]
-    fields += [each.rate for each in physics.reactions if degree == 1 or not each.taken]
-    return fields + [each.death for each in physics.species if degree == 1]
+    pairs = [(each.source, False) for each in physics.species]
+    pairs += [(each.death, True) for each in physics.species]
+    pairs += [(each.rate, bool(each.taken)) for each in physics.reactions]
+    return [f for f, takes in pairs if is_integrated(Term(f.key, f.given, f.rule), takes, degree)]
 
 
 def _summed(factors: list[_Factor | None], rests: list[Formula], known: Variables) -> Quantity:
@@ -117,7 +126,10 @@ def _integrated(sites: Sites, pattern: Pattern | None) -> Array | None:
 def _moments(sites: Sites, pattern: Pattern, found: Dissection | None) -> tuple[Array, Array]:
     """∫ pattern · v dx and ∫ v dx for each node of each cell."""
     nodes, cells = sites.nodes, np.arange(len(sites.of_cell))
-    smooth, sums = cells[~found.rough] if found else cells, np.zeros((2, sites.of_cell.size))
+    smooth, sums = (
+        np.setdiff1d(cells, found.rule.cells) if found else cells,
+        np.zeros((2, sites.of_cell.size)),
+    )
     degree = 11 if nodes.shape == "interval" else 2 * nodes.degree + 3
     chunks = np.array_split(smooth, len(smooth) // 20_000 + 1)
     rules = (CellRule.gauss(nodes.maps, each, degree) for each in chunks if len(each))

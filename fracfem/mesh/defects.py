@@ -16,9 +16,9 @@ class Defects:
 
     def __init__(self, sites: Sites) -> None:
         self._sites, self._cells, nodes = sites, sites.of_cell, sites.nodes
-        self._counts = np.maximum(self._at_sites(np.ones(len(self._cells))), 1.0)
         if nodes.degree > 1:
             return
+        self._counts = np.maximum(self._at_sites(np.ones(len(self._cells))), 1.0)
         element, corners = nodes.space.element.basix_element, sites.places.x[self._cells]
         slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
         tangents = slopes @ (corners - corners[:, :1])
@@ -40,12 +40,8 @@ class Defects:
         last, before = (
             np.abs(own @ each).max(axis=1) for each in _top_modes(nodes.shape, nodes.degree)
         )
-        before = np.maximum(before, self.around(before))
+        before = (before + self._sites.nearby(before)) / 2
         return last * np.minimum(last / (before + 1e-300), 1.0) * 0.6
-
-    def around(self, cellwise: Array) -> Array:
-        """The largest of the means at each cell's sites. It is above zero beside all that is."""
-        return (self._at_sites(cellwise) / self._counts)[self._cells].max(axis=1)
 
     def _gaps(self, values: Array) -> Array:
         """Each cell's gradient less that at its corners, along the way from there to its middle."""

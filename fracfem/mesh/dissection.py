@@ -18,10 +18,12 @@ from fracfem.mesh.reference import basis, children, geometry_element
 from fracfem.model.coefficients.patterns import Pattern
 from fracfem.model.coefficients.places import AXES
 from fracfem.model.formulas.enclosure import enclosure
-from fracfem.parallel import largest, total
+from fracfem.parallel import anywhere, largest, total
 
 ROUGH = 1e-3
 """By how much of its whole range a pattern may differ from a polynomial within a cell."""
+FINE = 1e-7
+"""The same within a piece of a line, once it is rough anywhere."""
 HIDDEN = 0.02
 """The share of that range by which it may exceed its samples unseen."""
 STEEP = 0.15
@@ -32,7 +34,7 @@ SAMPLES = 2e6
 
 
 class Dissection(NamedTuple):
-    """Masks over this rank's cells, and a rule for those that are `rough`."""
+    """Masks over this rank's cells, and a rule that covers those that are `rough`."""
 
     rough: Array
     jumps: Array
@@ -93,15 +95,14 @@ class _Dissector:
             if not np.isfinite(self._ends).all():
                 return None
             np.maximum.at(worst, pieces.cells, misfits)
-            # A piece is cut while it is rough, and further where that is cheap, for more digits.
-            fine = 1e-7 if depth and axes == 1 else ROUGH
-            cut = (misfits > fine * self._range) | hidden | (depth < blind)
+            doubtful = hidden | (depth < blind)
+            if not anywhere(self._comm, doubtful.any() or (worst > ROUGH * self._range).any()):
+                return None
+            # On a line, more digits are cheap.
+            cut = doubtful | (misfits > (FINE if axes == 1 else ROUGH) * self._range)
             count = total(self._comm, cut.sum())
-            if (
-                not count
-                or depth == DEEPEST
-                or (depth >= max(blind, 1) and count > budget / 2**axes)
-            ):
+            spent = depth >= max(blind, 1) and count > budget / 2**axes
+            if not count or spent or depth == DEEPEST:
                 break
             done.append(pieces.only(~cut))
             pieces = self._halved(pieces.only(cut))
@@ -114,7 +115,8 @@ class _Dissector:
             ]
         ] = True
         levels = enumerate([*done, pieces])
-        rules = [self._rule(each.only(rough[each.cells]), depth) for depth, each in levels]
+        covered = rough | (worst > FINE * self._range) & (axes == 1)
+        rules = [self._rule(each.only(covered[each.cells]), depth) for depth, each in levels]
         return Dissection(rough, jumps, CellRule.joined(rules))
 
     def _suspects(self) -> Array | None:

@@ -116,7 +116,8 @@ class Nodes:
         """Solve with a mass matrix, of which each rank has its part, as of `side`. Collective."""
         from scipy.sparse import csr_array
 
-        parts = (overlap.data, overlap.indices, overlap.indptr)
+        # It has empty columns for the nodes that only other ranks couple to these.
+        parts = (overlap.data, np.minimum(overlap.indices, self.size - 1), overlap.indptr)
         matrix, own = csr_array(parts, shape=(self.size, self.size)), slice(self.owned)
         diagonal, residual = self.summed(matrix.diagonal()), self.summed(side).copy()
         scales = np.divide(1.0, diagonal, out=np.zeros(self.size), where=diagonal > 0)

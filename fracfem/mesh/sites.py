@@ -180,6 +180,12 @@ class Sites:
         np.add.at(sums.T, self.node[count:], values[..., count:].T)
         return sums
 
+    def nearby(self, cellwise: Array) -> Array:
+        """For each cell, the largest value in it and its neighbours, in any medium."""
+        corners, highest = self.nodes.corners[: len(cellwise)], np.full(self.nodes.size, -np.inf)
+        np.maximum.at(highest, corners, cellwise[:, None])
+        return self.nodes.highest(highest)[corners].max(axis=1)
+
     def averaging(self, region: str) -> Array:
         """Weights whose product with a density, summed over ranks, is its mean in a region."""
         if region not in self.region_cells:

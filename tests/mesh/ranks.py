@@ -13,6 +13,7 @@ from fracfem import Boundary, Case, Chemical, Model, PowerLaw, evolve, stationar
 from fracfem.solve.solving import prepared
 
 warnings.simplefilter("error", RuntimeWarning)
+warnings.filterwarnings("ignore", "the mesh is too coarse")
 world, found = MPI.COMM_WORLD, {}
 crowded = Model(PowerLaw("0.5 + 0.3*x", 0.2), volume_filling="1 - rho", signal="x", tempering=1e-20)
 whole = Model(

@@ -77,8 +77,9 @@ class MeshWatch:
 
     @cached_property
     def exempt(self) -> Array:
-        """The cells in which the density may jump, or is singular."""
-        return self.features.cut | near_singular_points(self._space, self._initial, self._end)
+        """The cells at a jump of the density, or near a point at which it is singular."""
+        beside = self._sites.nearby(1.0 * self.features.cut) > 0
+        return beside | near_singular_points(self._space, self._initial, self._end)
 
     @cached_property
     def _defects(self) -> Defects:
@@ -87,7 +88,7 @@ class MeshWatch:
     @cached_property
     def _counted(self) -> Array:
         """The defect of a cell also sees its neighbours."""
-        return self._defects.around(1.0 * self.exempt) == 0
+        return self._sites.nearby(1.0 * self.exempt) == 0
 
     def step(self, reached: Reached, output: bool, floors: Callable[[float, Array], Array]) -> None:
         """Note a step. `floors` gives the least size against which each species is measured."""
