@@ -12,6 +12,7 @@ import sys
 import tarfile
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,7 @@ from fracfem.cli.example import bundled
 from fracfem.memory.constant import ConstantStep
 from fracfem.memory.modes import Memory
 from fracfem.mesh.shapes import block
+from fracfem.solve.meshing.watch import MeshWatch
 
 type Rows = Iterator[tuple[str, str, float, float]]
 """What was measured, the details, the figure, and its target: negative for a floor."""
@@ -234,6 +236,52 @@ def degrees() -> Rows:
     draw("degrees", "error in space", {f"degree {key}": each for key, each in runs.items()})
 
 
+def meshes() -> Rows:
+    """A spike at rest, and what the estimate of the error in space costs."""
+    import smooth
+
+    file = HERE.parent / "tests/known/pit-2d.toml"
+    rtol, rng = fracfem.read_case(file).mesh.rtol, np.random.default_rng(0)
+
+    def rest(changes: dict[str, object]) -> fracfem.State:
+        case = fracfem.read_case(file, changes)
+        with warnings.catch_warnings(action="ignore"):  # of the coarse ones among the even meshes
+            return fracfem.stationary(case.model, case.mesh, case.mass)
+
+    best = rest({"mesh.degree": 3, "mesh.rtol": rtol / 100})
+    nodes = best.density.function_space.tabulate_dof_coordinates()[:, :2]
+    points = nodes[rng.choice(len(nodes), 2000)]  # they are dense where the spike is
+    exact = best.probe(points)
+
+    def measured(changes: dict[str, object]) -> tuple[int, float]:
+        found = rest(changes)
+        return found.density.x.array.size, np.abs(found.probe(points) - exact).max() / exact.max()
+
+    local, even, cells = measured({}), (0, 1.0), 100
+    agree(local[1], 0, 10 * rtol)
+    while even[1] > 10 * rtol:
+        even = measured({"mesh.rtol": None, "mesh.cells": cells})
+        cells = math.ceil(cells * min(1.03 * (even[1] / 10 / rtol) ** 0.5, 2))
+    details = "; ".join(f"{count:,}, error {error:.1e}" for count, error in (local, even))
+    yield (
+        "unknowns for a spike with `mesh.rtol`, over an even mesh",
+        details,
+        local[0] / even[0],
+        0.1,
+    )
+
+    ratios = []
+    for problem in smooth.PROBLEMS.values():
+        times = []
+        for _ in range(5):
+            with mock.patch.object(MeshWatch, "step"):
+                times.append(smooth.seconds(*problem, 1e-3))
+            times.append(smooth.seconds(*problem, 1e-3))
+        ratios.append(min(times[1::2]) / min(times[::2]))
+    measure = "five smooth runs, over those without the estimate in space"
+    yield measure, f"the worst; the median is {np.median(ratios):.2f}", max(ratios), 1.2
+
+
 def draw(name: str, label: str, curves: dict[str, list[tuple[float, float, int]]]) -> None:
     """Error against seconds."""
     axes = Figure(figsize=(4.6, 3.4), layout="constrained").subplots()
@@ -347,6 +395,7 @@ if __name__ == "__main__":
         scaling,
         species,
         degrees,
+        meshes,
         line,
         start,
         walk,

@@ -172,7 +172,12 @@ class Newton[T: Iterate]:
             self._guide.begin()
         self._trouble, self._sizes = self._equations.at_nodes(guess), np.ones(len(guess))
         self._x.zeroEntries()
-        self._ksp.getPC().setFailedReason(0)  # one that holds others would stay failed for good
+        if (factors := self._ksp.getPC()).getFailedReason():  # it might stay failed for good
+            factors.setFailedReason(0)
+            if not self._multigrid:
+                factors.reset()
+                self._upkeep.discard()
+                self._assembled = False
         try:
             with np.errstate(all="ignore"):
                 self._snes.solve(None, self._x)

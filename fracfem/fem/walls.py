@@ -9,7 +9,9 @@ from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import Field, Known
+from fracfem.model.coefficients.patterns import pattern_of
 from fracfem.model.formulas.dual import Quantity, filled, part, value_of
+from fracfem.model.local.switches import TICKS, jump_between
 from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
 from fracfem.parallel import anywhere, together
 
@@ -79,13 +81,28 @@ class Walls:
             sums[wall.sites] += values
         return sums[self.held_sites] / self._count[self.held_sites]
 
-    def clashes(self, t: float) -> Array:
-        """The sites at which two held walls differ."""
+    def jumps(self, t: float) -> Array:
+        """The points at which the held density jumps, between two walls or within one."""
         values = np.full((len(self.holding) + 1, self._sites.size), np.nan)
         for row, wall in zip(values, self.holding, strict=False):
             row[wall.sites] = value_of(wall.value({"t": np.float64(t)}))
         spread = np.fmax.reduce(values) - np.fmin.reduce(values)
-        return np.flatnonzero(spread > 1e-6 * np.fmax.reduce(np.abs(values)))
+        clashes = self._sites.places.x[spread > 1e-6 * np.fmax.reduce(np.abs(values))]
+        return np.concatenate([clashes, *(self._jumps_within(wall, t) for wall in self.holding)])
+
+    def _jumps_within(self, wall: Wall, t: float) -> Array:
+        sites, pattern = self._sites, pattern_of(wall.value.key, wall.value.given, t)
+        if pattern is None:
+            return sites.places.x[:0]
+        pairs = sites.neighbours
+        tails, heads = sites.places.x[pairs[np.isin(pairs, wall.sites).all(axis=1)].T]
+
+        def between(ticks: Array) -> Array:
+            return tails + (heads - tails) * (ticks / TICKS)[:, None]
+
+        first = np.zeros(len(tails), dtype=int)
+        ticks, sizes, found = jump_between(lambda n: pattern(between(n)), first, first + TICKS)
+        return between(ticks)[found & (np.abs(sizes) > 1e-6 * np.abs(pattern(tails)))]
 
     def passages(self, terms: SpeciesTerms) -> list[Passage]:
         """One for each wall that is `passing`."""

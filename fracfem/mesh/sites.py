@@ -90,6 +90,11 @@ class Sites:
         """Whether the mass matrix is diagonal."""
         return self.nodes.degree == 1 or self.nodes.shape not in ("triangle", "tetrahedron")
 
+    @property
+    def neighbours(self) -> Array:
+        """The pairs of sites that are next to each other in a cell. Not collective."""
+        return self.of_cell[:, neighbours(self.nodes.shape, self.nodes.degree)].reshape(-1, 2)
+
     def _touched(self, medium: int) -> Array:
         touched = np.zeros(self.nodes.size)
         touched[self.nodes.of_cell[self._cell_medium == medium]] = 1.0
@@ -111,7 +116,7 @@ class Sites:
 
     def _edges(self) -> tuple[Array, Array, Array, str | None]:
         if self.nodes.degree > 1:  # they only say which sites are neighbours
-            pairs = self.of_cell[:, neighbours(self.nodes.shape, self.nodes.degree)].reshape(-1, 2)
+            pairs = self.neighbours
             return pairs[:, 0], pairs[:, 1], np.empty(0), None
         parts, wrong_way = [], np.zeros(self.nodes.size)
         for medium in range(self.media):

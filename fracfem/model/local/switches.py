@@ -20,6 +20,8 @@ WIDEST = 1e-6
 """A ramp's width, as a share of its threshold."""
 LEAST = 1e-150
 """The width of a ramp at zero."""
+TICKS = 2**24
+"""A jump is placed to one part in so many of a step or an edge."""
 
 type Probe = Callable[[Array], Array]
 """A coefficient at each site, given the unknowns."""

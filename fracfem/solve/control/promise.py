@@ -97,7 +97,7 @@ class Promise:
 
     def parted(self, gap: float) -> bool:
         """Whether a gap calls for a new pass before any output does."""
-        return gap > max(LOST, 30 * self._schedule.rtol) and not self.standing.hopeless
+        return gap > max(LOST, 6 * self._limit) and not self.standing.hopeless
 
     def go_back(self, t: float, gap: float, steps: int, output: float) -> bool:
         """Tighten for a new pass, unless none could keep the promise at this `output`."""
@@ -122,6 +122,10 @@ class Promise:
         if lost and not standing.hopeless:
             standing.hopeless, standing.lost_at = self._obstacle, t
         return False
+
+    def waive(self) -> None:
+        """Never go back, since only a rough picture is wanted."""
+        self._limit = self._aim = math.inf
 
     def run_short(self) -> None:
         """Note that this pass cannot afford its tolerance any longer."""

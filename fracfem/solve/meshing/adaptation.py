@@ -39,6 +39,8 @@ LIMIT, AIM = 7.0, 4.0
 MOST_ROUNDS = 25
 MOST_HALVINGS = {1: 4.0, 2: 2.0}
 """In one round, by the dimension. An unresolved solution says little about the resolved one."""
+MOST_COLLAPSES = {1: 6, 2: 3}
+"""A peak that outgrows so many meshes in a row counts as a blow-up."""
 NARROWEST = 1e-10
 """As a share of the coordinates."""
 PATIENCE = 6
@@ -93,12 +95,14 @@ class Adaptation:
     def refine(self, tell: Callable[[str], None] = lambda text: None) -> None:
         """Refine until the tolerance is met, or it is known why it cannot be."""
         rtol, errors, place, obstacle = self._rtol, list[float](), "", _STALLED
+        collapses = 0
         for _ in range(MOST_ROUNDS):
             arrays, circular = self._arrays(), isinstance(self._given, Disk)
             coarse, fine = self._domain(arrays), self._domain(arrays and halved(arrays, circular))
             loose = min(errors[-1] / 300 if errors else 1.0, 3e-3)
+            timely, rough = max(min(10 * rtol, 3e-3), loose, 1e-9), errors[-1:] == [1.0]
             try:
-                found = compare(self._case, coarse, fine, max(min(10 * rtol, 3e-3), loose, 1e-9))
+                found = compare(self._case, coarse, fine, timely, rough)
             except SolverError as fault:
                 obstacle = f"A finer mesh fails, so the solution may blow up ({fault})"
                 break
@@ -110,6 +114,10 @@ class Adaptation:
             if errors[-1] <= LIMIT * rtol:
                 self._record = MeshRecord(errors[-1], settled=True)
                 return
+            collapses = (collapses + 1) * found.collapsed
+            if collapses == MOST_COLLAPSES[self._axes]:
+                obstacle = _COLLAPSED
+                break
             if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > min(errors[:-PATIENCE]) / 2:
                 break
             if len(errors) == MOST_ROUNDS:
@@ -192,6 +200,10 @@ class Adaptation:
         return replace(domain, degree=self._given.degree)
 
 
+_COLLAPSED = (
+    "The density collapses into a few cells of every mesh, so it may blow up there. End the run "
+    "earlier, or add volume_filling"
+)
 _STALLED = (
     "Finer cells do not help: the solution may be singular or blow up there, or be too sensitive "
     "to small errors. Raise mesh.rtol, or end the run earlier"

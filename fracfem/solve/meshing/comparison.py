@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import functools
+import math
 import warnings
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,11 +17,15 @@ from fracfem.errors import AccuracyWarning
 from fracfem.mesh.domain import Domain
 from fracfem.mesh.reference import basis, children
 from fracfem.mesh.sites import Sites
+from fracfem.parallel import anywhere
 from fracfem.solve.case import Case, in_time, schedule_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.rest.search import Rest
 from fracfem.solve.transient import Run
+
+COLLAPSE = 30.0
+"""By how much a peak must have grown, before its lack of cells is taken for a collapse."""
 
 
 class Comparison(NamedTuple):
@@ -35,19 +40,27 @@ class Comparison(NamedTuple):
     misread: float
     """The error from coefficients that change within cells."""
     misread_in: Array
+    collapsed: bool = False
+    """Whether the density fell into a few cells, so that only `place` and `lacks` are known."""
 
 
-def compare(case: Case, coarse: Domain, fine: Domain, rtol: float) -> Comparison:
-    """Collective. `rtol` is for adaptive steps."""
+def compare(case: Case, coarse: Domain, fine: Domain, rtol: float, rough: bool) -> Comparison:
+    """Collective. `rtol` is for adaptive steps, which need not keep it if `rough`."""
     if in_time(case):
         case = replace(case, ages=())
         if case.steps is None:
             case = replace(case, rtol=rtol, scheme=None, max_steps=None)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         finer = _quiet(solver_for(replace(case, mesh=fine)))
-        results, lacks = _follow(finer, schedule_of(case).times if in_time(case) else ())
-        adaptive = isinstance(finer, Run) and isinstance(finer.march, AdaptiveMarch)
-        route = finer.march.route if adaptive else None  # type: ignore[union-attr]
+        march = finer.march if isinstance(finer, Run) else None
+        if rough and isinstance(march, AdaptiveMarch):
+            march.promise.waive()
+        times = schedule_of(case).times if in_time(case) else ()
+        results, lacks = _follow(finer, times)
+        if len(results) < len(set(times) - {0.0}):
+            place = finer.sites.comm.bcast(np.argmax(lacks) if len(lacks) else None)
+            return Comparison(1.0, int(place), lacks, 0.0, 0 * lacks, collapsed=True)
+        route = march.route if isinstance(march, AdaptiveMarch) else None
         solver = _quiet(solver_for(replace(case, mesh=coarse), route=route))
         sites, count = solver.sites, len(children(solver.sites.nodes.shape))
         finely = _by_cell(finer.sites, finer.watch.exempt).reshape(-1, count).any(axis=1)
@@ -61,9 +74,10 @@ def compare(case: Case, coarse: Domain, fine: Domain, rtol: float) -> Comparison
                 blame = _by_cell(sites, np.abs(blame))
                 misread = max(misread, error)
                 misread_in = np.maximum(misread_in, error * blame / (blame.max(initial=0.0) or 1.0))
+        lacks = lacks * _by_cell(sites, solver.watch.influence)
     gaps *= counted
     gap, place = sites.comm.bcast((gaps.max(), np.argmax(gaps)) if len(gaps) else None)
-    return Comparison(float(gap), int(place), lacks * counted, misread, misread_in)
+    return Comparison(float(gap), int(place), lacks, misread, misread_in)
 
 
 def _quiet[T: (Run | Rest)](solver: T) -> T:
@@ -74,10 +88,15 @@ def _quiet[T: (Run | Rest)](solver: T) -> T:
 def _follow(
     solver: Run | Rest, times: tuple[float, ...]
 ) -> tuple[dict[float, tuple[Array, Array]], Array]:
-    """Its results with their sizes, as [species, coarse cell, node of a child], and the lacks."""
+    """Its results with their sizes, as [species, coarse cell, node of a child], and the lacks.
+
+    It stops early where the density collapses into a few cells.
+    """
     sites, physics, results, lacks = solver.sites, solver.space.physics, {}, np.zeros(1)
     surplus = _transfers(sites.nodes.shape, sites.nodes.degree)[1]
     counted = ~_by_cell(sites, solver.watch.exempt)
+    aggregating = any(each.follows and not each.crowding.active for each in physics.species)
+    first = math.inf
     for frame in solver.frames(every_step=True):
         # Early errors fade, unless the model amplifies them.
         age = frame.t / times[bisect.bisect_left(times, frame.t)] if times and frame.t else 1.0
@@ -94,6 +113,11 @@ def _follow(
         lacks = np.maximum(lacks, own * age ** (0.5 if physics.amplifying else 1.0))
         if age == 1:
             results[frame.t] = values, np.where(physics.particles[:, None], sizes, np.inf)
+        peak = sizes[physics.particles].max()
+        first = min(first, peak) if age > 0.01 and peak > 1e-290 else first
+        collapsed = peak > COLLAPSE * first and own.max(initial=0.0) > 0.1
+        if aggregating and anywhere(sites.comm, collapsed):
+            break
     return results, lacks
 
 

@@ -15,8 +15,11 @@ RADIUS = 0.04
 """Around a singular point, as a share of the domain."""
 
 
-def near_singular_points(space: MeshSpace, initial: Initial | None, end: float) -> Array:
-    """Where two held walls disagree, or those that have never moved make a pole. Collective."""
+def remoteness(space: MeshSpace, initial: Initial | None, end: float) -> Array:
+    """How far each corner of each cell is from a singular point, in units of `RADIUS`. Collective.
+
+    That is where a held density jumps, or where those that have never moved make a pole.
+    """
     sites, physics, x = space.sites, space.physics, space.sites.places.x
     points, flat = [np.empty((0, x.shape[1]))], sites.nodes.mesh.topology.dim > 1
     starts = starts_of(physics.composition, initial).values() if initial is not None else ()
@@ -24,8 +27,8 @@ def near_singular_points(space: MeshSpace, initial: Initial | None, end: float) 
         law = species.law
         if isinstance(start, PointRelease) and (law is None or (flat and not law.markovian)):
             points.append(as_points("point", [start.point], x.shape[1]))
-    points += sites.comm.allgather(np.concatenate([x[w.clashes(end)] for w in space.balance.walls]))
-    near, radius = np.zeros(sites.size, dtype=bool), RADIUS * extent(physics)
+    points += sites.comm.allgather(np.concatenate([w.jumps(end) for w in space.balance.walls]))
+    distances = np.full(sites.size, np.inf)
     for point in np.concatenate(points):
-        near |= np.linalg.norm(x - point, axis=1) <= radius
-    return near[sites.of_cell].any(axis=1)
+        distances = np.minimum(distances, np.linalg.norm(x - point, axis=1))
+    return distances[sites.of_cell] / (RADIUS * extent(physics))

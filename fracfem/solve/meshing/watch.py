@@ -23,7 +23,7 @@ from fracfem.fem.space import MeshSpace
 from fracfem.mesh.defects import Defects
 from fracfem.model.formulas.dual import value_of
 from fracfem.parallel import largest, together, total
-from fracfem.solve.meshing.exemptions import near_singular_points
+from fracfem.solve.meshing.exemptions import remoteness
 from fracfem.solve.schemes.step import Reached
 from fracfem.solve.start import Initial, given_densities, plain_terms
 
@@ -78,8 +78,20 @@ class MeshWatch:
     @cached_property
     def exempt(self) -> Array:
         """The cells at a jump of the density, or near a point at which it is singular."""
-        beside = self._sites.nearby(1.0 * self.features.cut) > 0
-        return beside | near_singular_points(self._space, self._initial, self._end)
+        return self._at_jumps | (self._remoteness.min(axis=1) <= 1)
+
+    @cached_property
+    def influence(self) -> Array:
+        """The share of an error in each cell that reaches those which are not `exempt`."""
+        return ~self._at_jumps * np.minimum(self._remoteness.max(axis=1), 1.0)
+
+    @cached_property
+    def _at_jumps(self) -> Array:
+        return self._sites.nearby(1.0 * self.features.cut) > 0
+
+    @cached_property
+    def _remoteness(self) -> Array:
+        return remoteness(self._space, self._initial, self._end)
 
     @cached_property
     def _defects(self) -> Defects:

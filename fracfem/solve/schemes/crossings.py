@@ -13,10 +13,7 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.model.local.physics import Physics, Switch
-from fracfem.model.local.switches import Blend, Crossings, jump_between
-
-TICKS = 2**24
-"""A crossing is timed to one part in so many of the step."""
+from fracfem.model.local.switches import TICKS, Blend, Crossings, jump_between
 
 
 def foreseen(physics: Physics, t: float, dt: float, old: Array, new: Array) -> Crossings | None:

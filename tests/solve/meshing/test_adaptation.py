@@ -117,6 +117,16 @@ def test_it_stops_where_the_solution_blows_up():
         solved(Case(model, replace(line(8), rtol=1e-3), "1 + x", [2]))
 
 
+def test_a_jump_within_a_held_wall_is_left_out():
+    walls = {"left": Boundary(density="y < 0.43"), "right": Boundary(density=0)}
+    rest = stationary(Model(PowerLaw(1, 1), boundary=walls), replace(square(8), rtol=1e-3))
+    k = np.pi * np.arange(1, 200)
+    exact = 0.43 * 0.9 + np.sum(
+        2 * np.sin(0.43 * k) * np.cos(0.4 * k) * np.sinh(0.9 * k) / (k * np.sinh(k))
+    )
+    assert rest.probe([[0.1, 0.4]]) == pytest.approx(exact, abs=1e-2)
+
+
 def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, case):
     def error():
         found = table(case.parent / "out/probes.csv")
