@@ -17,13 +17,16 @@ from .model.laws.exponential import Exponential as Exponential
 from .model.laws.gamma import Gamma as Gamma
 from .model.laws.mittag_leffler import MittagLeffler as MittagLeffler
 from .model.laws.mixed_exponential import MixedExponential as MixedExponential
+from .model.laws.mobile_immobile import MobileImmobile as MobileImmobile
 from .model.laws.pareto import Pareto as Pareto
 from .model.laws.power import PowerLaw as PowerLaw
+from .model.laws.truncated_power import TruncatedPower as TruncatedPower
 from .model.mixture import Mixture as Mixture
 from .model.model import Boundary as Boundary
 from .model.model import Chemical as Chemical
 from .model.model import Model as Model
 from .model.model import PointRelease as PointRelease
+from .model.model import PointSource as PointSource
 from .solve.case import Case as Case
 from .solve.solving import evolve as evolve
 from .solve.solving import stationary as stationary

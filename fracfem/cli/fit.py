@@ -25,8 +25,8 @@ def fit(
     """Fit parameters of a case to measurements, with error bars.
 
     Args:
-        data: A table with the columns t,x[,y],rho, or t with avg_NAME, mass or variance. A column
-            sigma weights the rows.
+        data: A table with the columns t,x[,y],rho, or t with avg_NAME, flux_WALL, mass or variance.
+            A column sigma weights the rows.
         vary: The parameters to fit, as in mu,D. They start from their values in the case.
     """
     start()

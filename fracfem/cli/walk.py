@@ -30,9 +30,9 @@ def walk(
         found = walk_file(
             case, changes_from(changes), particles, seed, mean_field, folder, overwrite, console
         )
-    if mean_field:
+    if found and mean_field:
         say(f"At the end the lattice and the finite elements differ by up to {found.gap:.2g}.")
-    else:
+    elif found:
         say(
             f"{found.jumps:,} jumps. At the end the walk and the finite elements differ by "
             f"{found.deviation:.2f} standard errors (rms). About 1 is agreement; a coarse lattice "

@@ -14,11 +14,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
+from ufl.core.expr import Expr
 
 from fracfem.arrays import Array, Values
 from fracfem.fem.weak_form import Symbols, equation
 from fracfem.mesh.integrals import compiled_form, quadrature
 from fracfem.mesh.sites import Sites
+from fracfem.mesh.symmetry import girth
 
 _KEPT = WeakKeyDictionary[Sites, "Assembler"]()
 
@@ -31,7 +33,7 @@ def assembler_for(sites: Sites) -> Assembler:
 
 
 class Assembler:
-    """Functions go by their names in `Symbols`, and the force by `force0` and so on.
+    """Functions go by their names in `Symbols`, and their entries by `force0` and the like.
 
     Construction, `prepare` and `wall` are collective.
     """
@@ -42,13 +44,24 @@ class Assembler:
         blank, dofs = fem.Function(space), space.dofmap.list[: len(sites.of_cell)]
         self._site_of_dof = np.zeros(len(blank.x.array), dtype=np.intp)
         self._site_of_dof[dofs] = sites.of_cell
-        names = [each.name for each in fields(Symbols) if each.name != "force"]
-        named = {name: blank.copy() for name in names}
-        force = {f"force{axis}": blank.copy() for axis in range(self._mesh.geometry.dim)}
-        self._functions, self._symbols = named | force, Symbols(**named, force=(*force.values(),))
+        axes, symmetry = range(self._mesh.geometry.dim), sites.domain.symmetry
+        names = [each.name for each in fields(Symbols) if each.type is Expr]
+        named = {name: blank.copy() for name in names if name not in ("anisotropy", "girth")}
+        force = {f"force{i}": blank.copy() for i in axes}
+        matrix = {
+            f"anisotropy{i}{j}": blank.copy() for i in axes for j in axes if sites.anisotropic
+        }
+        rows = [[matrix.get(f"anisotropy{i}{j}") for j in axes] for i in axes]
+        self._functions = named | force | matrix
+        self._symbols = Symbols(
+            **named,
+            force=(*force.values(),),
+            anisotropy=ufl.as_matrix(rows) if matrix else 1.0,
+            girth=girth(symmetry, ufl.SpatialCoordinate(self._mesh)[0]),
+        )
         self._values = {name: each.x.array for name, each in self._functions.items()}
         self._tau, self._test = fem.Constant(self._mesh, 1.0), ufl.TestFunction(space)
-        self._rules = quadrature(sites.nodes.space)
+        self._rules = quadrature(sites.nodes.space, symmetry)
         self._inside = self._integrals("cell", np.empty(0, dtype=np.int32))
         self._residual, self._vector = compiled_form(self._inside), blank.x.array
         self._derivatives: dict[str, fem.Form] = {}

@@ -33,6 +33,8 @@ class Evaluation(Iterate):
     chain: Chain | None
     exchange: Array
     """What came and went on this rank, as `Accounts` takes it."""
+    left: list[Array]
+    """What has left at the sites of each wall that is passed, and then at the held nodes."""
 
 
 class Weighed(NamedTuple):
@@ -48,13 +50,16 @@ class Balance(ABC):
     `weights` is the diagonal of the mass matrix, and `conductances` that of the transport.
     """
 
+    obtuse: str | None = None
+    """Where a wrong-way edge may cost a density its bounds."""
+
     def __init__(
         self, sites: Sites, physics: Physics, weights: Array, conductances: Mapping[int, Array]
     ) -> None:
         self.sites, self.physics, species = sites, physics, physics.species
         self.walls = [Walls(sites, each) for each in species]
         held = [each.held_sites for each in self.walls]
-        self.interfaces = Interfaces(sites, physics, held) if sites.media > 1 else None
+        self.interfaces = Interfaces(sites, physics, held) if sites.layers > 1 else None
         self._weights, self._extents = weights, np.abs(sites.volumes)
         self._held_conductances = {f: each[held[f]] for f, each in conductances.items()}
         self._sure = not (physics.accounts.open.any() or physics.reactions or self.interfaces)
@@ -125,10 +130,12 @@ class Balance(ABC):
         if found.rows is not found.parts or self._weights is not sites.volumes:
             pairs.append((found.rows * self._weights, found.row_slopes * self._weights))
         passages = [walls.passages(terms.species[f]) for f, walls in enumerate(self.walls)]
+        left = []
         for f, own in enumerate(passages):
             for passage in own:
                 where, loss = passage.wall.sites, passage.net * (tau * passage.wall.areas)
                 amount = filled(loss, len(where))
+                left.append(amount)
                 passed[:, f] += -amount.sum(), np.abs(amount).sum()
                 for values, slopes in pairs:
                     values[f, where] += amount
@@ -140,15 +147,16 @@ class Balance(ABC):
                 (sites.at_nodes(values), sites.at_nodes(chain.by_nodes(slopes, sites.size)))
                 for values, slopes in pairs
             ]
-        self._hold(residual, passed, tau, terms)
-        return Evaluation(residual, *pairs[0], pairs[-1][1], terms, flows, chain, passed)
+        left += self._hold(residual, passed, tau, terms)
+        return Evaluation(residual, *pairs[0], pairs[-1][1], terms, flows, chain, passed, left)
 
-    def _hold(self, residual: Array, passed: Array, tau: float, terms: Terms) -> None:
-        """A held wall lets in whatever its nodes lack.
+    def _hold(self, residual: Array, passed: Array, tau: float, terms: Terms) -> list[Array]:
+        """A held wall lets in whatever its nodes lack. Returns the opposite.
 
         That is the difference of two flows, which may be huge; a share of them stands for its
         rounding.
         """
+        left = []
         for f, (walls, own) in enumerate(zip(self.walls, terms.species, strict=True)):
             if walls.holding:
                 held, nodes = walls.held_sites, walls.held_nodes
@@ -156,6 +164,8 @@ class Balance(ABC):
                 entered, residual[f, nodes] = residual[f, nodes], 0.0
                 rounding = 1e-3 * tau * one_way @ self._held_conductances[f]
                 passed[:, f] += entered.sum(), np.abs(entered).sum() + rounding
+                left.append(-entered)
+        return left
 
     def pattern(self) -> tuple[Array, Array]:
         """The row and column of each value of `jacobian`, as node · fields + field."""

@@ -25,8 +25,16 @@ class EdgeBalance(Balance):
     """Only construction and `defect` are collective."""
 
     def __init__(self, sites: Sites, physics: Physics) -> None:
-        with together(sites.comm):
-            self._edges = {s.index: Edges(sites, s) for s in physics.species if s.species.mobile}
+        self._edges: dict[int, Edges] = {}
+        for species in (each for each in physics.species if each.species.mobile):
+            bare, obtuse = sites.conductances, sites.obtuse
+            if species.anisotropy is not None:
+                *_, bare, wrong_way = sites.links(species.anisotropy)
+                key = species.species.anisotropy[0].key
+                obtuse = sites.blame(wrong_way, f"{key} acts as obtuse cells do")
+            self.obtuse = self.obtuse or obtuse
+            with together(sites.comm):
+                self._edges[species.index] = Edges(sites, species, bare)
         super().__init__(
             sites, physics, sites.volumes, {f: e.sums() for f, e in self._edges.items()}
         )

@@ -61,9 +61,11 @@ def features_of(
     for each in composition.species:
         source, death = each.terms["source"], each.terms["death"]
         kinds = {source.key: kind_of(source, False), death.key: kind_of(death, True)}
-        kinds |= {term.key: "amount" for term in (*each.force, each.spreading) if term}
+        amounts = *each.force, *each.anisotropy, each.terms["loss"], each.spreading
+        kinds |= {term.key: "amount" for term in amounts if term}
+        kinds |= {term.key: "integrated" for _, term in each.points}
         kinds |= {each.start.key: exact} if each.start else {}
-        walls = {term.key: str(name) for name, term in each.walls.items()}
+        walls = {term.key: str(name) for name, c in each.walls.items() for term in c.terms.values()}
         listed += [
             (key, value, "wall" if key in walls else kinds.get(key, "balance"), walls.get(key, ""))
             for key, value, _ in each.given

@@ -36,9 +36,9 @@ class Conductances:
 class Edges:
     """How one species passes the edges, under its signal and its force. Nothing is collective."""
 
-    def __init__(self, sites: Sites, species: SiteSpecies) -> None:
+    def __init__(self, sites: Sites, species: SiteSpecies, bare: Array) -> None:
         self._sites, self._species = sites, species
-        self.bare = sites.conductances
+        self.bare = bare
         """The conductances without any drift."""
         if spreading := species.species.spreading:
             d = values_at(*spreading, sites.places)
@@ -52,11 +52,8 @@ class Edges:
             return Conductances(self.bare, self.bare)
         if self._last is None or self._last[0] != t or self._species.follows:
             drift = drift_along_edges(self._sites, self._species, known)
-            size = np.maximum(np.abs(drift), 1e-300)
-            along = self.bare * (size / -np.expm1(-size))
-            against, ahead = along * np.exp(-size), drift > 0
-            forward, backward = np.where(ahead, along, against), np.where(ahead, against, along)
-            self._last = t, Conductances(forward, backward, drift)
+            forward, backward = bernoulli(drift)
+            self._last = t, Conductances(self.bare * forward, self.bare * backward, drift)
         return self._last[1]
 
     def sums(self) -> Array:
@@ -78,19 +75,34 @@ class Edges:
         return [
             by_drift
             * sum(
-                _slope_at(pull, end) * _rise(self._sites, height) / 2
-                + sign * _mean(self._sites, pull) * _slope_at(height, end)
+                _slope_at(pull, end) * _rise(i, j, height) / 2
+                + sign * _mean(i, j, pull) * _slope_at(height, end)
                 for pull, height in pulls
             )
             for end, sign in ((i, -1), (j, 1))
         ]
 
 
+def bernoulli(drift: Array) -> tuple[Array, Array]:
+    """B(−P) and B(P)."""
+    size = np.maximum(np.abs(drift), 1e-300)
+    along = size / -np.expm1(-size)
+    against, ahead = along * np.exp(-size), drift > 0
+    return np.where(ahead, along, against), np.where(ahead, against, along)
+
+
 def drift_along_edges(sites: Sites, species: SiteSpecies, known: Known) -> Array:
     """P for each edge."""
-    drift = np.zeros(len(sites.tails))
+    return drift_between(sites, species, known, sites.tails, sites.heads)
+
+
+def drift_between(
+    sites: Sites, species: SiteSpecies, known: Known, tails: Array, heads: Array
+) -> Array:
+    """P for any pairs of neighbours."""
+    drift = np.zeros(tails.shape)
     for pull, height in _pulls(sites, species, known):
-        drift += _mean(sites, pull) * _rise(sites, height)
+        drift += _mean(tails, heads, pull) * _rise(tails, heads, height)
     return drift
 
 
@@ -100,14 +112,14 @@ def _pulls(sites: Sites, species: SiteSpecies, known: Known) -> list[tuple[Quant
     return [*climbing, *zip(species.forces(known), sites.places.x.T, strict=False)]
 
 
-def _mean(sites: Sites, quantity: Quantity) -> Values:
+def _mean(tails: Array, heads: Array, quantity: Quantity) -> Values:
     values = value_of(quantity)
-    return (part(values, sites.tails) + part(values, sites.heads)) / 2
+    return (part(values, tails) + part(values, heads)) / 2
 
 
-def _rise(sites: Sites, quantity: Quantity) -> Values:
+def _rise(tails: Array, heads: Array, quantity: Quantity) -> Values:
     values = value_of(quantity)
-    return part(values, sites.heads) - part(values, sites.tails)
+    return part(values, heads) - part(values, tails)
 
 
 def _slope_at(quantity: Quantity, sites: Array) -> Values:

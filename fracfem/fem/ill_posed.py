@@ -15,6 +15,21 @@ TEMPERING, ATTRACTION, BETWEEN, WITHIN = 1.0, 1.5, 2.0, 3.0
 """The scores of the causes. For adhesion, the range may lie between two nodes."""
 
 
+class IllPosedError(SolverError):
+    """The equation has no solution here that finer meshes would approach."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return (
+            f"{self.finding}. Any result would depend on the mesh; weaken the attraction (with "
+            "q = 1 - rho and a = 1 - m*rho, keep m below 3/4) or lower the density. The lattice is "
+            "well posed there: 'fracfem walk --mean-field' solves it"
+        )
+
+
 class IllPosed:
     """Finds and explains them. Only `error` is collective."""
 
@@ -70,11 +85,9 @@ class IllPosed:
         if score.any():
             site = int(np.argmax(score))
             found = score[site], self._cause(species, terms, site, score[site])
-        return SolverError(
+        return IllPosedError(
             f"the model is ill-posed {max(self._sites.comm.allgather(found))[1]}, and the density "
-            f"is in that range{when} near {place}. Any result would depend on the mesh; weaken "
-            "the attraction (with q = 1 - rho and a = 1 - m*rho, keep m below 3/4) or lower the "
-            "density"
+            f"is in that range{when} near {place}"
         )
 
     def _cause(self, species: SiteSpecies, terms: Terms, site: int, score: float) -> str:

@@ -74,7 +74,9 @@ class Inspector:
         )
         arrivals: Values = 0.0
         if watched:
-            plain = species.source({**own.known}) if own.known.sides else own.arrivals
+            plain = (
+                species.source({**own.known}) if own.known.sides or species.points else own.arrivals
+            )
             arrivals = filled(plain, self._sites.size)
         steep, astray = self._steep(species, own), self._astray(species, own.rho.value)
         return [unsound, steep, -arrivals, arrivals, astray, own.rho.value]
@@ -106,10 +108,11 @@ class Inspector:
                 f"age zero only; to remove them at any age use {species.death.key}",
             )
         if astray > 1e-9 * top and "astray" not in self.warnings:
+            cure = "along its axes" if self._sites.anisotropic else "without obtuse angles"
             self._warn(
                 "astray",
                 f"{density} leaves its bounds by {astray:.3g} near {place(4)}, since "
-                f"{self._sites.obtuse}; mesh again without obtuse angles, or more finely",
+                f"{self._balance.obtuse}; mesh again {cure}, or more finely",
             )
 
     def _warn(self, kind: str, message: str) -> None:
@@ -131,7 +134,7 @@ class Inspector:
 
     def _astray(self, species: SiteSpecies, density: Array) -> Values:
         if (
-            self._sites.obtuse is None
+            self._balance.obtuse is None
             or species.species.signed
             or not all(law.positive for law in self._physics.laws.values())
         ):

@@ -1,4 +1,4 @@
-"""Nodes between media, where w is continuous and the density is not.
+"""Nodes between media or periodic sides, where w is continuous and the density need not be.
 
 Each species has one unknown at such a node, its density at the leading site. At the other sites it
 follows: from w, or from its own reactions if it does not move.
@@ -88,8 +88,8 @@ class Interfaces:
             telling = np.abs(push * room) / np.maximum(stiffness, 1e-300)
             order = np.lexsort((-telling, sites.node))
             best = order[np.searchsorted(sites.node[order], np.arange(sites.nodes.size))]
-            medium = sites.nodes.spread(sites.medium[best].astype(float))  # the owner decides
-            chosen = np.flatnonzero(sites.medium == medium[sites.node])
+            layer = sites.nodes.spread(sites.layer[best].astype(float))  # the owner decides
+            chosen = np.flatnonzero(sites.layer == layer[sites.node])
             best[sites.node[chosen]] = chosen
             leaders[index] = best
         self._assign(leaders)

@@ -52,6 +52,7 @@ def exchange(physics: Physics, tau: float, terms: Terms, volumes: Array) -> Arra
     for species, own in zip(physics.species, terms.species, strict=True):
         if species.reacts and species.species.particles:
             flows += [(species.index, own.arrivals, tau), (species.index, own.deaths, -tau)]
+            flows += [(species.index, own.losses, -tau)] * (species.loss.constant != 0)
     for column, quantity, factor in flows:
         values = filled(quantity, size)
         found[:, column] += factor * (values @ volumes), tau * np.abs(values * volumes).sum()

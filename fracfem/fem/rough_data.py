@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -12,15 +12,17 @@ import numpy as np
 from fracfem.arrays import Array, Values
 from fracfem.mesh.cell_rule import CellRule
 from fracfem.mesh.dissection import Dissection, dissected
+from fracfem.mesh.probes import Probes, as_points
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import Field, Variables, may_jump
 from fracfem.model.coefficients.patterns import Pattern, as_formula, pattern_of
-from fracfem.model.coefficients.places import AXES
+from fracfem.model.coefficients.places import AXES, Places
 from fracfem.model.coefficients.rules import Coefficient, Term, understood, variables_of
 from fracfem.model.formulas.dual import Quantity, value_of
 from fracfem.model.formulas.formula import Formula
 from fracfem.model.formulas.separation import separated
 from fracfem.model.local.physics import Physics
+from fracfem.parallel import together
 
 BUDGET, MOVING_BUDGET = 40_000, 4000
 INSET = 1e-7
@@ -56,6 +58,22 @@ def integrate_rates(sites: Sites, physics: Physics, end: float) -> None:
                 for (here, rest), factor in zip(terms, factors, strict=True)
             ]
             field.represent(functools.partial(_summed, factors, rests))
+
+
+def place_sources(sites: Sites, physics: Physics) -> None:
+    """Put each point source on the mesh. Collective."""
+    for species in physics.species:
+        for source, rate in species.species.points:
+            x, density = unit_mass(sites, rate.key.removesuffix("rate") + "point", source.point)
+            with together(sites.comm):
+                species.points.append((Field(*rate, Places(sites.comm, x), True), density))
+
+
+def unit_mass(sites: Sites, key: str, point: Sequence[float] | float) -> tuple[Array, Array]:
+    """A point as a row, and a mass of 1 that the nodes of its cell share about it. Collective."""
+    probe = Probes(sites, as_points(key, [point], sites.places.x.shape[1]), key)
+    shares = np.bincount(probe.sites.ravel(), probe.weights.ravel(), sites.size).astype(float)
+    return probe.points, sites.density_of(shares)
 
 
 def is_integrated(term: Term, removes: bool, degree: int) -> bool:

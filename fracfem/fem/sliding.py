@@ -52,8 +52,9 @@ class Sliding:
         """The coefficients that might jump with the unknowns."""
         physics = self._balance.physics
         return [physics.probe(switch, t) for switch in physics.switches] + [
-            physics.probe(Switch(wall.value, species), t, wall.sites)
+            physics.probe(Switch(field, species), t, wall.sites)
             for species, walls in zip(physics.species, self._balance.walls, strict=True)
             for wall in walls.passing
-            if wall.value.may_jump
+            for field in wall.fields.values()
+            if field.may_jump
         ]

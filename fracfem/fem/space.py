@@ -10,8 +10,9 @@ from fracfem.algebra.newton import Newton
 from fracfem.arrays import Array
 from fracfem.fem.bounds import confined
 from fracfem.fem.edge_scheme import EdgeBalance
+from fracfem.fem.gauge import Gauge
 from fracfem.fem.inspection import Inspector
-from fracfem.fem.rough_data import integrate_rates
+from fracfem.fem.rough_data import integrate_rates, place_sources
 from fracfem.fem.sliding import Sliding
 from fracfem.fem.weak_scheme import WeakBalance
 from fracfem.mesh.domain import AnyMesh, as_domain
@@ -30,14 +31,21 @@ def sites_for(composition: Composition, mesh: AnyMesh, starts: Iterable[Coeffici
     """The sites that some species and their starts need. Collective."""
     domain, regions = as_domain(mesh), composition.regions
     values = list(nested([*(term.value for term in composition.terms), *starts]))
+    anisotropic = any(each.anisotropy for each in composition.species)
     if any(map(is_mesh_function, values)) or not all(isinstance(r, str) for r in regions.values()):
-        return Sites(domain, regions, values)
+        return Sites(domain, regions, values, anisotropic)
     # States keep their sites, and each holds several of MPI's few communicators. So they share.
     named = frozenset(str(name) for each in values if isinstance(each, Mapping) for name in each)
-    key = id(mesh), tuple(regions.items()), named, zlib.crc32(domain.mesh.geometry.x.tobytes())
+    key = (
+        id(mesh),
+        tuple(regions.items()),
+        named,
+        anisotropic,
+        zlib.crc32(domain.mesh.geometry.x.tobytes()),
+    )
     sites = _IN_USE.get(key)
     if anywhere(domain.mesh.comm, sites is None) or sites is None:
-        sites = _IN_USE[key] = Sites(domain, regions, values)
+        sites = _IN_USE[key] = Sites(domain, regions, values, anisotropic)
     return sites
 
 
@@ -51,14 +59,16 @@ class MeshSpace:
         with together(sites.comm):
             self.physics = physics = Physics(composition, sites.places, ramp)
         integrate_rates(sites, physics, end)
+        place_sources(sites, physics)
         self.balance = (EdgeBalance if sites.nodes.degree == 1 else WeakBalance)(sites, physics)
         self.newton = Newton(self.balance, Sliding(self.balance) if physics.switching else None)
         self.bounded = (
             all(law.positive for law in physics.laws.values())
             and sites.nodes.degree == 1
-            and sites.obtuse is None
+            and self.balance.obtuse is None
             and not (physics.signed & physics.particles).any()
         )
+        self.gauge = Gauge(sites, physics, self.balance.walls)
         self.inspector = Inspector(self.balance)
         self._crowded = any(each.crowding.active for each in physics.species)
 
@@ -67,7 +77,7 @@ class MeshSpace:
         unknowns, at = self.newton.solve(stage, guess)
         if self.balance.interfaces and self._crowded:
             self.balance.interfaces.elect(at.terms)
-        return Solution(unknowns, at.terms, at.exchange)
+        return Solution(unknowns, at.terms, at.exchange, [each / stage.tau for each in at.left])
 
     def confine(self, unknowns: Array, terms: Terms) -> Array:
         """The unknowns within their bounds, and with the same totals."""
@@ -75,7 +85,7 @@ class MeshSpace:
 
     def inspect(self, terms: Terms) -> None:
         """Raise if the model has left its range here, and warn if the mesh no longer copes."""
-        if not self.physics.linear or self.physics.driven or self.sites.obtuse:
+        if not self.physics.linear or self.physics.driven or self.balance.obtuse:
             self.inspector.inspect(terms)
 
     def close(self) -> None:

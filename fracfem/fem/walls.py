@@ -1,5 +1,6 @@
 """The open walls of one species."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
+from fracfem.fem.outflow import Outflow
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import Field, Known
 from fracfem.model.coefficients.patterns import pattern_of
@@ -20,15 +22,22 @@ from fracfem.parallel import anywhere, together
 class Wall:
     """One boundary: its sites, the area that each stands for on this rank, and its condition."""
 
-    kind: str
     facets: Array
     sites: Array
     areas: Array
-    value: Field
+    fields: Mapping[str, Field]
+    """Among `density`, `influx` and `leak`."""
+    outflow: Outflow | None
 
-    def known(self, known: Known) -> Known:
-        """The variables that the condition uses, at the wall."""
-        return known.only(self.sites, self.value.variables)
+    @property
+    def drains(self) -> bool:
+        """Whether more leaves as the density rises."""
+        return self.outflow is not None or "leak" in self.fields
+
+    def value(self, kind: str, known: Known) -> Quantity:
+        """A coefficient at the wall, or zero if it has none of this kind."""
+        field = self.fields.get(kind)
+        return field(known.only(self.sites, field.variables)) if field else 0.0
 
 
 class Passage(NamedTuple):
@@ -50,8 +59,7 @@ class Walls:
     def __init__(self, sites: Sites, species: SiteSpecies) -> None:
         self._sites, self._species = sites, species
         walls, taken = [], dict[str, Array]()
-        for name, term in species.species.walls.items():
-            table, _, kind = term.key.rpartition(".")
+        for name, (table, terms) in species.species.walls.items():
             facets, on, areas = sites.wall(str(name))
             for other, theirs in taken.items():
                 if anywhere(sites.comm, np.isin(facets, theirs)):
@@ -60,10 +68,13 @@ class Walls:
                     )
             taken[table] = facets
             with together(sites.comm):
-                value = Field(*term, sites.places.only(on), integrable=kind == "influx")
-                walls.append(Wall(kind, facets, on, areas[on], value))
-        self.holding = [wall for wall in walls if wall.kind == "density"]
-        self.passing = [wall for wall in walls if wall.kind != "density"]
+                places = sites.places.only(on)
+                fields = {k: Field(*term, places, k == "influx") for k, term in terms.items()}
+                outflow = None if terms else Outflow(sites, species, facets, on)
+            walls.append(Wall(facets, on, outflow.areas if outflow else areas[on], fields, outflow))
+        self.holding = [wall for wall in walls if "density" in wall.fields]
+        self.passing = [wall for wall in walls if "density" not in wall.fields]
+
         self._count = np.zeros(sites.size)
         for wall in self.holding:
             self._count[wall.sites] += 1
@@ -76,8 +87,9 @@ class Walls:
         """The density at `held_sites`. Where two walls meet it is the mean of theirs."""
         sums = np.zeros(self._sites.size)
         for wall in self.holding:
-            values = filled(wall.value.checked({"t": np.float64(t)}), len(wall.sites))
-            self._species.verify_density(wall.value.key, values, wall.sites)
+            density = wall.fields["density"]
+            values = filled(density.checked({"t": np.float64(t)}), len(wall.sites))
+            self._species.verify_density(density.key, values, wall.sites)
             sums[wall.sites] += values
         return sums[self.held_sites] / self._count[self.held_sites]
 
@@ -85,13 +97,13 @@ class Walls:
         """The points at which the held density jumps, between two walls or within one."""
         values = np.full((len(self.holding) + 1, self._sites.size), np.nan)
         for row, wall in zip(values, self.holding, strict=False):
-            row[wall.sites] = value_of(wall.value({"t": np.float64(t)}))
+            row[wall.sites] = value_of(wall.fields["density"]({"t": np.float64(t)}))
         spread = np.fmax.reduce(values) - np.fmin.reduce(values)
         clashes = self._sites.places.x[spread > 1e-6 * np.fmax.reduce(np.abs(values))]
         return np.concatenate([clashes, *(self._jumps_within(wall, t) for wall in self.holding)])
 
     def _jumps_within(self, wall: Wall, t: float) -> Array:
-        sites, pattern = self._sites, pattern_of(wall.value.key, wall.value.given, t)
+        sites, pattern = self._sites, pattern_of("", wall.fields["density"].given, t)
         if pattern is None:
             return sites.places.x[:0]
         pairs = sites.neighbours
@@ -108,14 +120,17 @@ class Walls:
         """One for each wall that is `passing`."""
         found = []
         for wall in self.passing:
-            value = wall.value(wall.known(terms.known))
-            both = (
-                (0.0, value) if wall.kind == "influx" else (value * part(terms.u, wall.sites), 0.0)
-            )
-            found.append(Passage(wall, *both))
+            leaked: Quantity = 0.0
+            if wall.outflow:
+                flowing = part(terms.push, wall.sites) * part(terms.room, wall.sites)
+                leaked = flowing * wall.outflow.speed(terms.known)
+            elif wall.drains:
+                leaked = wall.value("leak", terms.known) * part(terms.u, wall.sites)
+            found.append(Passage(wall, leaked, wall.value("influx", terms.known)))
         return found
 
     def verify(self, known: Known) -> None:
         """Refuse conditions that have left their range."""
         for wall in self.passing:
-            wall.value.checked(wall.known(known))
+            for field in wall.fields.values():
+                field.checked(known.only(wall.sites, field.variables))

@@ -1,6 +1,6 @@
 """The equation of one species, as a weak form in UFL.
 
-    ∂ρ/∂t = ∇·[ a q ( ∇u + u ∇log(a³/q) − u (χ∇S + F) ) ] − θρ + f + R
+    ∂ρ/∂t = ∇·[ A a q ( ∇u + u ∇log(a³/q) − u (χ∇S + F) ) ] − θρ − loss·u + f + R
 
 All its functions are of one Lagrange space, and NumPy fills them node by node: u from the memory,
 and the others from the model. So one compiled form serves every model and every species.
@@ -28,7 +28,7 @@ class Symbols:
     spreading: Expr
     """1, but for a chemical: that has u = c, and its diffusivity here."""
     deaths: Expr
-    """θρ"""
+    """θρ + loss·u"""
     source: Expr
     reactions: Expr
     """What all reactions add up to."""
@@ -36,18 +36,23 @@ class Symbols:
     """leak·u"""
     influx: Expr
     force: tuple[Expr, ...]
+    anisotropy: Expr
+    """A matrix, or 1."""
+    girth: Expr
+    """1, or under a symmetry 2πr or 4πr²."""
 
 
 def flux(s: Symbols) -> Expr:
     """Multiplied out, so that nothing is divided by q, which is zero in a full place."""
     u, q, a, drift = s.u, s.q, s.a, s.chi * grad(s.signal) + as_vector(s.force)
-    return -s.spreading * (a * q * (grad(u) - u * drift) + u * (3 * q * grad(a) - a * grad(q)))
+    pull = a * q * (grad(u) - u * drift) + u * (3 * q * grad(a) - a * grad(q))
+    return -s.spreading * (s.anisotropy * pull)
 
 
 def equation(s: Symbols, tau: Expr, v: Argument, dx: Measure, ds: Measure) -> Form:
     """One implicit step or stage of length τ. It is zero for every test function v."""
-    storage = (s.rho - s.before) * v * dx
-    transport = -inner(flux(s), grad(v)) * dx
-    growth = (s.source - s.deaths + s.reactions) * v * dx
-    walls = (s.leaked - s.influx) * v * ds
+    storage = (s.rho - s.before) * v * s.girth * dx
+    transport = -inner(flux(s), grad(v)) * s.girth * dx
+    growth = (s.source - s.deaths + s.reactions) * v * s.girth * dx
+    walls = (s.leaked - s.influx) * v * s.girth * ds
     return storage + tau * transport - tau * growth + tau * walls

@@ -6,6 +6,7 @@ move needs no form: its equation holds at each site.
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from fracfem.arrays import Array, Values
 from fracfem.fem.assembly import assembler_for
 from fracfem.fem.balance import Balance, Evaluation, Weighed
 from fracfem.fem.pointwise import Pointwise
-from fracfem.fem.walls import Passage
+from fracfem.fem.walls import Passage, Wall
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import Field, values_at
 from fracfem.model.formulas.dual import Dual, Quantity, value_of
@@ -34,7 +35,8 @@ class _Linearisation(NamedTuple):
 
 
 class _WallForm(NamedTuple):
-    form: fem.Form
+    form: fem.Form | None
+    """None for an outflow, which is lumped at its nodes."""
     cells: Array
     matrices: Array
 
@@ -46,29 +48,41 @@ class WeakBalance(Balance):
         self._assembler = assembler = assembler_for(sites)
         self._movers = [each for each in physics.species if each.species.mobile]
         assembler.prepare(["u", *(name for each in self._movers for name in _following(each))])
-        self._spreading: dict[int, Values] = {}
+        self._conducting: dict[int, dict[str, Values]] = {}
+        """For each species, the functions in its flux that never change."""
+        axes = range(sites.places.x.shape[1])
         with together(sites.comm):
             for each in self._movers:
-                term = each.species.spreading
-                self._spreading[each.index] = values_at(*term, sites.places) if term else 1.0
+                term, matrix = each.species.spreading, each.anisotropy
+                self._conducting[each.index] = {
+                    f"anisotropy{i}{j}": float(i == j) if matrix is None else matrix[:, i, j]
+                    for i, j in itertools.product(axes, axes)
+                    if sites.anisotropic
+                } | {"spreading": values_at(*term, sites.places) if term else 1.0}
 
         def diagonal(matrices: Array) -> Array:
             entries = np.einsum("cii->ci", matrices).ravel()
             return np.bincount(sites.of_cell.ravel(), entries, sites.size).astype(float)
 
-        still = dict.fromkeys(["signal", *(f"force{k}" for k in range(sites.places.x.shape[1]))], 0)
+        still = dict.fromkeys(["signal", *(f"force{k}" for k in axes)], 0)
         conductances = {
-            f: diagonal(assembler.derivative("u", {"q": 1, "a": 1, "spreading": d, **still}))
-            for f, d in self._spreading.items()
+            f: diagonal(assembler.derivative("u", {"q": 1, "a": 1, **own, **still}))
+            for f, own in self._conducting.items()
         }
         super().__init__(sites, physics, diagonal(assembler.storage), conductances)
-        self._wall_forms = [[self._wall(w.facets) for w in each.passing] for each in self.walls]
+        self._wall_forms = [[self._wall(w) for w in each.passing] for each in self.walls]
         self._cells = sites.node[sites.of_cell]
         self._steady: dict[int, Array] = {}
         """The derivative by u, for the species in which it never changes."""
 
-    def _wall(self, facets: Array) -> _WallForm:
-        form, matrices = self._assembler.wall(facets)
+    def _wall(self, wall: Wall) -> _WallForm:
+        if wall.outflow:
+            nodes = wall.outflow.nodes
+            cells, which = np.unique(nodes.cells, return_inverse=True)
+            matrices = np.zeros((len(cells), *self._assembler.storage.shape[1:]))
+            np.add.at(matrices, (which, nodes.local, nodes.local), nodes.areas)
+            return _WallForm(None, cells, matrices)
+        form, matrices = self._assembler.wall(wall.facets)
         cells = np.flatnonzero(matrices.any(axis=(1, 2)))
         return _WallForm(form, cells, matrices[cells])
 
@@ -82,12 +96,17 @@ class WeakBalance(Balance):
             functions = in_flux[f] | {
                 "rho": own.rho,
                 "before": stage.base[f],
-                "deaths": own.deaths,
+                "deaths": own.deaths + own.losses,
                 "source": own.arrivals,
                 "reactions": (local.parts[f] - local.rows[f]) / tau,
             }
             residual[f] = self._assembler.residual(tau, _plain(functions))
             for passage, wall in zip(weighed.passages[f], self._wall_forms[f], strict=True):
+                if wall.form is None:
+                    residual[f, passage.wall.sites] += (
+                        tau * passage.wall.areas * value_of(passage.net)
+                    )
+                    continue
                 both = np.zeros((2, self.sites.size))
                 both[0, passage.wall.sites] = value_of(passage.leaked)
                 both[1, passage.wall.sites] = value_of(passage.influx)
@@ -103,7 +122,7 @@ class WeakBalance(Balance):
             "a": own.adhesion,
             "signal": own.known["S"] if species.climbs else 0.0,
             "chi": species.sensitivity(own.known) if species.climbs else 0.0,
-            "spreading": self._spreading[species.index],
+            **self._conducting[species.index],
             **{f"force{axis}": each for axis, each in enumerate(forces)},
         }
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem.errors import blaming
+from fracfem.fem.ill_posed import IllPosedError
 from fracfem.files.cases.reader import CaseReader, read_document
 from fracfem.files.pictures import charts, plots
 from fracfem.files.pictures.painter import paint
@@ -22,7 +23,7 @@ from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
 from fracfem.model.local.accounts import worst_share
 from fracfem.parallel import on_root
-from fracfem.solve.case import sites_of
+from fracfem.solve.case import Case, sites_of
 from fracfem.solve.frame import Frame
 from fracfem.solve.solving import prepared
 from fracfem.solve.state import State
@@ -52,7 +53,7 @@ def walk_file(
     out: Path,
     overwrite: bool,
     report: Report,
-) -> Agreement:
+) -> Agreement | None:
     """What `fracfem walk` does. Collective."""
     comm, folder, started = MPI.COMM_WORLD, Folder(out), perf_counter()
     on_root(comm, lambda: folder.check(FILES, overwrite))
@@ -62,7 +63,7 @@ def walk_file(
         posed, sites = on_lattice(case), sites_of(case)
         check_request(particles, seed, mean_field)
         results = Results(folder, case, sites)
-        frames, walking = list(prepared(case).frames()), perf_counter()
+        frames, walking = _by_elements(case, report), perf_counter()
         outcome = walk_case(
             posed, particles, seed, lambda done: report.progress("", done, "walking")
         )
@@ -98,7 +99,18 @@ def walk_file(
             for t, densities in zip(walks[0].times, values, strict=True):
                 fields.write(t, densities)
         on_root(comm, write)
-    return _agreement(walks, frames[-1])
+    return _agreement(walks, frames[-1]) if len(frames) == len(walks[0].times) else None
+
+
+def _by_elements(case: Case, report: Report) -> list[Frame]:
+    """As far as the equation is well posed. Collective."""
+    frames: list[Frame] = []
+    try:
+        for frame in prepared(case).frames():
+            frames.append(frame)
+    except IllPosedError as fault:
+        report.note(f"the lattice is solved alone, since {fault.finding}")
+    return frames
 
 
 def _write_densities(folder: Folder, walks: list[Walk], names: list[str], results: Results) -> None:
@@ -172,11 +184,15 @@ def _comparisons(
     row = lattice.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
     line = np.repeat(row[:1], 301, axis=0)
     line[:, 0] = lattice.low[0] + np.linspace(0, lattice.spacing[0] * shape[0], len(line))
-    row = row[:: max(len(row) // 40, 1)]
+    row = row[:: max(len(row) // 40, 1) if frames else 1]
     labels = plots.some({f"t = {t:.6g}": index for index, t in enumerate(walks[0].times)}, 5)
     for f, (name, walk) in enumerate(zip(names[: plots.MOST_SPECIES], walks, strict=False)):
         values, errors = walk.probe(row)
-        lines = {k: (line[:, 0], State(frames[i], f).probe(line)) for k, i in labels.items()}
+        lines = {
+            k: (line[:, 0], State(frames[i], f).probe(line))
+            for k, i in labels.items()
+            if i < len(frames)
+        }
         marks = {k: (row[:, 0], values[i], errors[i]) for k, i in labels.items()}
         found.append(charts.Comparison(name, lines, marks))
     return found, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""

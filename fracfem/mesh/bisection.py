@@ -6,6 +6,8 @@ simplex remembers where it lies in its first cell, which gives it its curve and 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import basix
 import numpy as np
 
@@ -14,8 +16,10 @@ from fracfem.mesh.cell_maps import CellMaps
 from fracfem.mesh.flips import Flips, made_delaunay
 from fracfem.mesh.mesh_arrays import MeshArrays, fingerprints, point_keys
 from fracfem.mesh.reference import basis, geometry_element, patches
+from fracfem.mesh.seams import Box
 from fracfem.mesh.shapes import curved
 
+_SIDES = np.array([[1, 2], [0, 1], [2, 0]])
 _HALVES = np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])
 """Of a quadrilateral, along either diagonal."""
 
@@ -27,9 +31,13 @@ class Bisection:
         first: The mesh to start from.
         degree: That of the elements.
         circular: Whether it is a disk.
+        periodic: The axes whose sides must be cut alike.
     """
 
-    def __init__(self, first: MeshArrays, degree: int, circular: bool) -> None:
+    def __init__(
+        self, first: MeshArrays, degree: int, circular: bool, periodic: Sequence[str]
+    ) -> None:
+        self._box = Box(first.x.min(axis=0), first.x.max(axis=0), periodic)
         self._degree, self._circular, self._first = degree, circular, first
         self._maps = CellMaps(first.shape, first.degree, first.x, first.cells)
         corners = first.cells[:, : patches(first.shape, 1).shape[1]]
@@ -82,14 +90,16 @@ class Bisection:
             parents = self._split(middles)
             return parents, (middles >= 0)[parents].astype(int)
         self._turn_longest_edge_last()
-        keys = fingerprints(self._cells[:, [[1, 2], [0, 1], [2, 0]]])
+        keys = fingerprints(self._cells[:, _SIDES])
         edges, first, of_cell = np.unique(keys, return_index=True, return_inverse=True)
-        marked = np.zeros(len(edges), dtype=bool)
-        marked[of_cell[chosen, 0]] = True
-        while (late := marked[of_cell].any(axis=1) & ~marked[of_cell[:, 0]]).any():
-            marked[of_cell[late, 0]] = True
+        marked, same = np.zeros(len(edges), dtype=bool), self._alike(first)
+        alike = same[of_cell]
+        marked[alike[chosen, 0]] = True
+        while (late := marked[alike].any(axis=1) & ~marked[alike[:, 0]]).any():
+            marked[alike[late, 0]] = True
+        marked = marked[same]
         cells, sides = np.divmod(first[marked], 3)
-        local = np.array([[1, 2], [0, 1], [2, 0]])[sides]
+        local = _SIDES[sides]
         middles, outer = np.full(len(edges), -1), np.bincount(of_cell.ravel())[marked] == 1
         middles[marked] = self._add(cells, self._cells[cells[:, None], local], local, outer)
         for name, facets in self._walls.items():
@@ -115,6 +125,14 @@ class Bisection:
         if self._degree == 1 and self._shape == "triangle" and self._x.shape[1] == 2:
             flat.cells, self._flips = made_delaunay(flat)
         return curved(flat, self._degree) if self._circular else flat
+
+    def _alike(self, sides: Array) -> Array:
+        """For some sides of triangles, which of them each is once the periodic ones are joined."""
+        middles = self._x[self._cells[:, _SIDES].reshape(-1, 2)[sides]].mean(axis=1)
+        same, on = np.arange(len(sides)), np.flatnonzero(self._box.copies(middles) > 1)
+        if on.size:
+            same[on] = on[self._box.originals(middles[on])]
+        return same
 
     def _turn_longest_edge_last(self) -> None:
         x = self._x[self._cells]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.mesh.reference import geometry_element
+from fracfem.mesh.symmetry import girth
 
 
 class CellMaps(NamedTuple):
@@ -17,6 +18,7 @@ class CellMaps(NamedTuple):
     degree: int
     points: Array
     cells: Array
+    symmetry: str | None = None
 
     def positions(self, cells: Array, reference: Array) -> Array:
         """As [cell, point, axis]. The reference points are shared, or each cell has its own."""
@@ -31,10 +33,20 @@ class CellMaps(NamedTuple):
     def stretches(self, cells: Array, reference: Array) -> Array:
         """The volume that a unit of the reference cell becomes, as [cell, point]."""
         tangents = self.tangents(cells, reference)
-        return np.sqrt(np.abs(determinants(tangents @ tangents.mT)))
+        plain = np.sqrt(np.abs(determinants(tangents @ tangents.mT)))
+        if self.symmetry is None:
+            return plain
+        return plain * girth(self.symmetry, self.positions(cells, reference)[..., 0])
+
+    def duals(self, cells: Array, reference: Array) -> Array:
+        """The gradients of the reference coordinates, as [cell, point, axis, direction]."""
+        tangents = self.tangents(cells, reference)
+        return np.linalg.solve(tangents @ tangents.mT, tangents).mT
 
     def _shapes(self, derivatives: int, reference: Array) -> Array:
         flat = np.ascontiguousarray(reference.reshape(-1, reference.shape[-1]))
+        if not len(flat):
+            return np.empty((1 + flat.shape[1], *reference.shape[:-1], self.cells.shape[1]))
         table = geometry_element(self.shape, self.degree).basix_element.tabulate(derivatives, flat)
         return table.reshape(len(table), *reference.shape[:-1], self.cells.shape[1])
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 from dolfinx import la
@@ -11,6 +11,8 @@ from dolfinx import mesh as meshes
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
+from fracfem.mesh.symmetry import POWERS
+from fracfem.model.coefficients.places import AXES
 from fracfem.parallel import anywhere, largest
 
 SIDES = {
@@ -37,6 +39,9 @@ class Domain:
         degree: That of the finite elements, from 1 to 4. Only 1 is sure to keep the bounds.
         rtol: Refine locally until the error in space is at most 10·rtol of the largest density.
             The results are then on a new mesh. In 1D and 2D.
+        symmetry: With "cylinder" or "sphere", x is a radius, and all volumes are the true ones.
+            A 2D mesh with "cylinder" is (r, z).
+        periodic: True, or the axes along which opposite sides are joined, as in ["x"].
     """
 
     mesh: meshes.Mesh
@@ -45,6 +50,8 @@ class Domain:
     boundaries: Mapping[str, Array] = field(default_factory=dict)
     degree: int = 1
     rtol: float | None = None
+    symmetry: str | None = None
+    periodic: bool | Sequence[str | int] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, meshes.Mesh):
@@ -61,6 +68,42 @@ class Domain:
         object.__setattr__(self, "boundaries", {str(k): v for k, v in self.boundaries.items()})
         if self.mesh.geometry.x.dtype != np.float64:
             raise InputError("the mesh must be in double precision; create it with dtype=float64")
+        _check_symmetry(self.symmetry, self.mesh.geometry.dim, periodic_axes(self))
+
+
+def periodic_axes(domain: Domain) -> tuple[str, ...]:
+    """Their names, in order."""
+    axes, given = AXES[: domain.mesh.geometry.dim], domain.periodic
+    if isinstance(given, bool):
+        return axes if given else ()
+    names = {**{each: each for each in axes}, **{str(i): each for i, each in enumerate(axes)}}
+    listed = [str(each).lower() for each in (given if np.iterable(given) else [given])]
+    if not names.keys() >= set(listed):
+        raise InputError(
+            f"mesh.periodic must be true, or a list of axes among {', '.join(axes)}, "
+            f"not {given!r:.40}"
+        )
+    return tuple(sorted({names[each] for each in listed}))
+
+
+def remeshed(domain: Domain, other: Domain) -> Domain:
+    """Another mesh of the same place, with the settings of the first but its tolerance."""
+    return replace(other, degree=domain.degree, symmetry=domain.symmetry, periodic=domain.periodic)
+
+
+def _check_symmetry(symmetry: str | None, dimension: int, periodic: Sequence[str]) -> None:
+    if symmetry is None:
+        return
+    if not isinstance(symmetry, str) or symmetry not in POWERS:
+        raise InputError(f"mesh.symmetry: {unknown('symmetry', str(symmetry), POWERS)}")
+    if dimension + POWERS[symmetry] > 3:
+        fitting = "an interval of radii" + ", or a mesh in (r, z)" * (symmetry == "cylinder")
+        raise InputError(f'mesh.symmetry = "{symmetry}" needs {fitting}, not {dimension}D')
+    if "x" in periodic:
+        raise InputError(
+            'with mesh.symmetry x is a radius, which cannot be periodic; write periodic = ["y"], '
+            "or remove one of them"
+        )
 
 
 def check_degree(degree: int) -> None:
@@ -85,33 +128,87 @@ def as_domain(mesh: AnyMesh) -> Domain:
     return mesh if isinstance(mesh, Domain) else Domain(mesh)
 
 
-def wall_facets(domain: Domain, name: str) -> Array:
-    """This rank's facets of a named boundary. Collective."""
-    mesh = domain.mesh
-    dimension = mesh.topology.dim
-    outer = _outer_facets(mesh.topology)
+def check_geometry(domain: Domain) -> None:
+    """Refuse a mesh that does not suit its symmetry or its periodic sides. Collective."""
+    mesh, periodic = domain.mesh, periodic_axes(domain)
+    if domain.symmetry:
+        radii = mesh.geometry.x[:, 0]
+        depth, top = largest(mesh.comm, [each.max(initial=-np.inf) for each in (-radii, radii)])
+        if depth > 1e-12 * abs(top):
+            raise InputError(
+                f"with mesh.symmetry x is a radius, which cannot be negative, and the mesh reaches "
+                f"x = {-depth:.6g}; start it at x = 0 or beyond"
+            )
+    walls = _sides(domain) if periodic else {}
+    for side, (axis, _) in SIDES.items():
+        if AXES[axis] in periodic and side not in walls:
+            raise InputError(
+                f"mesh.periodic joins flat sides, and the mesh has none at its {side}; remove "
+                f'"{AXES[axis]}" from it'
+            )
+
+
+def wall_facets(domain: Domain, name: str, table: str = "boundary.") -> Array:
+    """This rank's facets of a named boundary, which messages put after `table`. Collective."""
+    mesh, walls = domain.mesh, _sides(domain)
     spellings = {each.casefold(): each for each in (*SIDES, "rim", *domain.boundaries)}
     name = name if name in domain.boundaries else spellings.get(name.casefold(), name)
     if name in domain.boundaries:
-        facets = np.asarray(domain.boundaries[name])
-        facets = facets[facets < mesh.topology.index_map(dimension - 1).size_local]
-        if anywhere(mesh.comm, ~np.isin(facets, outer)):
-            raise InputError(f"boundary.{name} lies inside the mesh; only walls can be opened")
+        facets = np.unique(domain.boundaries[name])
+        facets = facets[facets < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
+        if anywhere(mesh.comm, ~np.isin(facets, walls["rim"])):
+            raise InputError(f"{table}{name} lies inside the mesh; only walls can be opened")
         if not anywhere(mesh.comm, facets.size):
-            raise InputError(f"boundary.{name} holds no facet of the mesh")
-        return np.unique(facets)
-    walls = {"rim": outer}
-    corners = mesh.geometry.x[meshes.entities_to_geometry(mesh, dimension - 1, outer)]
+            raise InputError(f"{table}{name} holds no facet of the mesh")
+    elif name in walls:
+        facets = walls[name]
+    else:
+        raise InputError(unknown("boundary", name, [*domain.boundaries, *walls]))
+    for side, reason in _false_walls(domain, walls).items():
+        kept = np.setdiff1d(facets, walls[side])
+        whole = name == "rim" or (side == "left" and domain.symmetry)
+        if not anywhere(mesh.comm, kept.size) or (
+            not whole and anywhere(mesh.comm, kept.size < facets.size)
+        ):
+            raise InputError(f"{table}{name} is no wall, since {reason}; remove one of the two")
+        facets = kept
+    return facets
+
+
+def wall_names(domain: Domain) -> list[str]:
+    """All that name some of its wall. Collective."""
+    return [*domain.boundaries, *_sides(domain)]
+
+
+def _sides(domain: Domain) -> dict[str, Array]:
+    """The facets of `rim`, and of those flat sides that there are. Collective."""
+    mesh = domain.mesh
+    walls = {"rim": (outer := _outer_facets(mesh.topology))}
+    corners = mesh.geometry.x[meshes.entities_to_geometry(mesh, mesh.topology.dim - 1, outer)]
     for side, (axis, sign) in SIDES.items():
         if axis < mesh.geometry.dim:
             height = sign * corners[:, :, axis]
             top, depth = largest(mesh.comm, [np.max(h, initial=-np.inf) for h in (height, -height)])
-            facets = outer[np.all(height >= top - 1e-9 * (top + depth), axis=1)]
+            facets = outer[np.all(height >= top - 1e-9 * max(top + depth, 0.0), axis=1)]
             if anywhere(mesh.comm, facets.size):
                 walls[side] = facets
-    if name not in walls:
-        raise InputError(unknown("boundary", name, [*domain.boundaries, *walls]))
-    return walls[name]
+    return walls
+
+
+def _false_walls(domain: Domain, walls: Mapping[str, Array]) -> dict[str, str]:
+    """The sides that nothing can leave through, each with the reason. Collective."""
+    mesh, periodic = domain.mesh, periodic_axes(domain)
+    found = {
+        side: f"mesh.periodic joins the sides along {AXES[axis]}"
+        for side, (axis, _) in SIDES.items()
+        if AXES[axis] in periodic
+    }
+    if domain.symmetry and "left" in walls:
+        radii = mesh.geometry.x[:, 0]
+        depth, top = largest(mesh.comm, [each.max(initial=-np.inf) for each in (-radii, radii)])
+        if -depth <= 1e-12 * top:
+            found["left"] = "with mesh.symmetry x = 0 is the centre"
+    return found
 
 
 def _outer_facets(topology: meshes.Topology) -> Array:

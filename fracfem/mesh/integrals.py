@@ -8,9 +8,12 @@ from dolfinx import fem, la
 from dolfinx.mesh import meshtags
 
 from fracfem.arrays import Array
+from fracfem.mesh.symmetry import girth
 from fracfem.runtime import compiling, form_options
 
 type Quadrature = dict[str, str | int]
+
+_VERTICES: Quadrature = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
 class Integrals:
@@ -19,27 +22,34 @@ class Integrals:
     Results hold this rank's cells only: at a shared node, each rank has its own part.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
+    def __init__(self, space: fem.FunctionSpace, symmetry: str | None = None) -> None:
         self._mesh = space.mesh
         self._within = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
         self._w, self._v = ufl.TrialFunction(space), ufl.TestFunction(space)
         linear = space.element.basix_element.degree == 1
         self._rules: list[Quadrature] = (
-            [{"quadrature_degree": 4}] * 2 if linear else quadrature(space)
+            [{"quadrature_degree": 4}] * 2 if linear else quadrature(space, symmetry)
         )
-        self._storage = compiled_form(self._within * self._v * ufl.dx(metadata=self._rules[0]))
+        self._weight = self._within * girth(symmetry, ufl.SpatialCoordinate(self._mesh)[0])
+        self._storage = compiled_form(self._weight * self._v * ufl.dx(metadata=self._rules[0]))
 
     @cached_property
     def _transport(self) -> fem.Form:
         # Vertex quadrature keeps rectangles and boxes of any shape from coupling the wrong way.
-        vertices = {"quadrature_rule": "vertex", "quadrature_degree": 1}
         simplex = self._mesh.ufl_cell().is_simplex
-        dx = ufl.dx(metadata={"quadrature_degree": 2} if simplex else vertices)
+        dx = ufl.dx(metadata={"quadrature_degree": 2} if simplex else _VERTICES)
         return compiled_form(self._within * ufl.inner(ufl.grad(self._w), ufl.grad(self._v)) * dx)
 
     @cached_property
+    def _directed(self) -> tuple[fem.Function, fem.Form]:
+        axes = self._mesh.geometry.dim
+        tensor = fem.Function(fem.functionspace(self._mesh, ("DG", 1, (axes, axes))))
+        product = ufl.inner(tensor * ufl.grad(self._w), ufl.grad(self._v))
+        return tensor, compiled_form(self._within * product * ufl.dx(metadata=_VERTICES))
+
+    @cached_property
     def _overlap(self) -> fem.Form:
-        return compiled_form(self._within * self._w * self._v * ufl.dx(metadata=self._rules[0]))
+        return compiled_form(self._weight * self._w * self._v * ufl.dx(metadata=self._rules[0]))
 
     def _select(self, cells: Array) -> None:
         self._within.x.array[self._within.function_space.dofmap.list[:, 0]] = cells
@@ -54,28 +64,38 @@ class Integrals:
         self._select(cells)
         return fem.assemble_matrix(self._overlap)
 
-    def transport(self, cells: Array) -> la.MatrixCSR:
-        """∫ ∇w·∇v dx: off the diagonal, minus the conductance of each edge."""
+    def transport(self, cells: Array, tensors: Array | None = None) -> la.MatrixCSR:
+        """∫ A∇w·∇v dx without any symmetry: off the diagonal, minus each edge's conductance.
+
+        `tensors` has A at each corner of each cell.
+        """
         self._select(cells)
-        return fem.assemble_matrix(self._transport)
+        if tensors is None:
+            return fem.assemble_matrix(self._transport)
+        tensor, form = self._directed
+        corners = tensor.function_space.dofmap.list[: len(tensors)]
+        tensor.x.array.reshape(-1, *tensors.shape[2:])[corners] = tensors
+        return fem.assemble_matrix(form)
 
     def wall(self, cells: Array, facets: Array) -> Array:
         """∫ v ds: the share of these facets that each node stands for."""
         self._select(cells)
         tags = meshtags(self._mesh, self._mesh.topology.dim - 1, np.sort(facets), 1)
         ds = ufl.Measure("ds", domain=self._mesh, subdomain_data=tags)
-        form = compiled_form(self._within * self._v * ds(1, metadata=self._rules[1]))
+        form = compiled_form(self._weight * self._v * ds(1, metadata=self._rules[1]))
         return fem.assemble_vector(form).array.copy()
 
 
-def quadrature(space: fem.FunctionSpace) -> list[Quadrature]:
+def quadrature(space: fem.FunctionSpace, symmetry: str | None) -> list[Quadrature]:
     """The rules for the weak form, in cells and on walls.
 
     On intervals, quadrilaterals and hexahedra their points are the nodes, which lumps the mass.
+    With a symmetry that would leave none at the centre.
     """
     mesh, degree = space.mesh, space.element.basix_element.degree
-    if mesh.ufl_cell().is_simplex and mesh.topology.dim > 1:
-        return [{"quadrature_degree": 2 * degree + 2 * (mesh.geometry.cmaps[0].degree > 1)}] * 2
+    if symmetry or (mesh.ufl_cell().is_simplex and mesh.topology.dim > 1):
+        weighted = bool(symmetry) or mesh.geometry.cmaps[0].degree > 1
+        return [{"quadrature_degree": 2 * degree + 2 * weighted}] * 2
     nodal: Quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
     return [nodal, nodal if mesh.topology.dim > 1 else {"quadrature_degree": 1}]
 

@@ -28,7 +28,8 @@ def region_cells(
         regions[str(name)][cells] = True
     if not conditions:
         return regions
-    midpoints = Places(nodes.comm, nodes.x[nodes.corners].mean(axis=1))
+    corners = nodes.mesh.geometry.dofmaps[0][:, : nodes.corners.shape[1]]
+    midpoints = Places(nodes.comm, nodes.maps.points[corners].mean(axis=1))
     for name, condition in conditions.items():
         if name in regions:
             raise InputError(f"regions.{name}: the mesh has a group of this name; pick another")

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.cell_maps import CellMaps
 from fracfem.mesh.mesh_arrays import fingerprints, point_keys
-from fracfem.mesh.reference import basis, patches
+from fracfem.mesh.reference import basis, facet_nodes, patches
 from fracfem.parallel import on_root, total
 
 
 class Nodes:
     """Arrays over nodes list those that this rank owns, and then its ghosts."""
 
-    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
+    def __init__(self, mesh: Mesh, degree: int = 1, symmetry: str | None = None) -> None:
+        self.symmetry = symmetry
         self.mesh, self.comm, self.degree = mesh, mesh.comm, int(degree)
         self.shape: str = mesh.topology.cell_type.name
         self.space = fem.functionspace(mesh, ("Lagrange", self.degree))
@@ -37,7 +40,6 @@ class Nodes:
         self.x: Array = mesh.geometry.x[vertex, : mesh.geometry.dim]
         self.names: Array = mesh.geometry.input_global_indices[vertex]
         """A number for each node that does not depend on the partition."""
-        self._buffer = la.vector(self.index_map)
         if degree > 1:
             self._place_inner_nodes()
         if self.comm.size > 1 and mesh.topology.dim < mesh.geometry.dim:
@@ -66,6 +68,31 @@ class Nodes:
                 "with fracfem.read_mesh"
             )
 
+    def joined(self, index_map: IndexMap, node: Array, x: Array, names: Array) -> Nodes:
+        """Fewer nodes on the same cells. `node` says what becomes of each of these."""
+        found = copy.copy(self)
+        found.index_map, found.owned = index_map, index_map.size_local
+        found.size, found.x, found.names = len(x), x, names
+        found.of_cell, found.corners = node[self.of_cell], node[self.corners]
+        vars(found).pop("_buffer", None)
+        return found
+
+    @cached_property
+    def _buffer(self) -> la.Vector:
+        return la.vector(self.index_map)
+
+    @property
+    def facets_of_cell(self) -> Array:
+        """For the cells that this rank owns, once the facets have been numbered."""
+        top, sides = self.mesh.topology.dim, len(facet_nodes(self.shape, 1))
+        facets = self.mesh.topology.connectivity(top, top - 1).array
+        return facets.reshape(-1, sides)[: self.owned_cells]
+
+    def cells_at(self, facets: Array) -> tuple[Array, Array]:
+        """The cell at each of some outer facets, and which of its sides that is."""
+        cells, sides = np.nonzero(np.isin(self.facets_of_cell, facets))
+        return cells, sides
+
     @cached_property
     def cell_names(self) -> Array:
         """A number for each cell that does not depend on the partition."""
@@ -79,7 +106,7 @@ class Nodes:
         """The cells that this rank owns."""
         geometry = self.mesh.geometry
         points, cells = geometry.x[:, : geometry.dim], geometry.dofmaps[0][: self.owned_cells]
-        return CellMaps(self.shape, geometry.cmaps[0].degree, points, cells)
+        return CellMaps(self.shape, geometry.cmaps[0].degree, points, cells, self.symmetry)
 
     def spread(self, owned: Array) -> Array:
         """Owners' values, with their copies at the ghosts. Collective."""

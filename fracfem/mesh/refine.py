@@ -6,11 +6,9 @@ their names, so that two levels can be compared without a search.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from fracfem.mesh.domain import Domain
+from fracfem.mesh.domain import Domain, remeshed
 from fracfem.mesh.mesh_arrays import (
     MeshArrays,
     check_fits,
@@ -39,7 +37,7 @@ def refined(domain: Domain) -> Domain:
     arrays = collect(domain)
     with together(mesh.comm):
         fine = arrays and halved(arrays, isinstance(domain, Disk))
-    return replace(distribute(mesh.comm, fine, type(domain)), degree=domain.degree)
+    return remeshed(domain, distribute(mesh.comm, fine, type(domain)))
 
 
 def halved(arrays: MeshArrays, circular: bool) -> MeshArrays:

@@ -15,7 +15,7 @@ class SiteNumbering:
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self._comm = sites, sites.comm
-        self._own_keys = sites.nodes.names[sites.node].astype(np.int64) * sites.media + sites.medium
+        self._own_keys = sites.nodes.names[sites.node].astype(np.int64) * sites.layers + sites.layer
         self._owned = np.flatnonzero(sites.node < sites.nodes.owned)
         keys = np.concatenate(self._comm.allgather(self._own_keys[self._owned]))
         self._sorting = np.argsort(keys)

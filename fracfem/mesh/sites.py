@@ -1,4 +1,7 @@
-"""Sites: where the density lives. A site is a node within one medium."""
+"""Sites: where the density lives. A site is a node within one medium.
+
+On a periodic mesh a node also has a site on each of the sides that it joins.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +15,19 @@ from dolfinx import fem
 from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
 from fracfem.mesh import media
-from fracfem.mesh.domain import Domain, wall_facets
+from fracfem.mesh.domain import Domain, check_geometry, periodic_axes, wall_facets
+from fracfem.mesh.edges import Links, along_best_diagonal, links_of
 from fracfem.mesh.integrals import Integrals
 from fracfem.mesh.mesh_arrays import check_fits
 from fracfem.mesh.nodes import Nodes
 from fracfem.mesh.pieces import Pieces
 from fracfem.mesh.reference import facet_nodes, neighbours
+from fracfem.mesh.seams import Seams
 from fracfem.mesh.shapes import Disk, within_circle
+from fracfem.mesh.symmetry import edge_girth
 from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, is_mesh_function
-from fracfem.parallel import anywhere, largest, total
+from fracfem.parallel import largest, total
 
 
 class WallSites(NamedTuple):
@@ -46,28 +52,34 @@ class Sites:
         domain: Domain,
         conditions: Mapping[str, Coefficient],
         coefficients: Iterable[Coefficient],
+        anisotropic: bool = False,
     ) -> None:
-        self.domain, self.comm = domain, domain.mesh.comm
+        self.domain, self.comm, self.anisotropic = domain, domain.mesh.comm, anisotropic
         topology = domain.mesh.topology
+        check_geometry(domain)
         if domain.degree > 1:
             check_fits(self.comm, topology.index_map(0).size_global, topology.dim, domain.degree)
-        self.nodes = nodes = Nodes(domain.mesh, domain.degree)
+        self._dofs = dofs = Nodes(domain.mesh, domain.degree, domain.symmetry)
         if isinstance(domain, Disk) and domain.degree > 1:
-            radii = np.linalg.norm(nodes.x[nodes.corners], axis=2)
-            nodes.x = within_circle(nodes.x, float(largest(self.comm, radii.max(initial=0.0))))
+            radii = np.linalg.norm(dofs.x[dofs.corners], axis=2)
+            dofs.x = within_circle(dofs.x, float(largest(self.comm, radii.max(initial=0.0))))
+        self._seams = seams = Seams(dofs, periodic_axes(domain))
+        self.nodes = nodes = seams.nodes
         coefficients = list(coefficients)
-        self._integrals = Integrals(nodes.space)
+        self._integrals = Integrals(nodes.space, domain.symmetry)
         self.region_cells = media.region_cells(domain, nodes, conditions)
         self._cell_medium, self.media, members = media.divide(
             nodes, self.region_cells, coefficients
         )
 
-        present = np.array([nodes.summed(self._touched(m)) > 0 for m in range(self.media)])
+        self.layers = self.media * seams.count
+        """The most sites that a node could have: one for each medium and periodic image."""
+        present = np.array([nodes.summed(each) > 0 for each in self._touched()])
         first = np.argmax(present, axis=0)
         present[first, np.arange(nodes.size)] = False
         further, twins = np.nonzero(present)
         self.node: Array = np.concatenate([np.arange(nodes.size), twins]).astype(np.int32)
-        self.medium: Array = np.concatenate([first, further]).astype(np.int32)
+        self.layer: Array = np.concatenate([first, further]).astype(np.int32)
         self.size = len(self.node)
 
         # Regions that no coefficient uses have no sites of their own; they are only named here.
@@ -75,80 +87,94 @@ class Sites:
             name: members[name][self.medium] if name in members else np.zeros(self.size, bool)
             for name in self.region_cells
         }
-        x = nodes.x if self.media == 1 else nodes.x[self.node]
+        x = nodes.x if self.layers == 1 else seams.positions(self.node, self.layer % seams.count)
         samples = {id(f): self._sampled(f) for f in coefficients if is_mesh_function(f)}
         self.places = Places(self.comm, x, regions, lambda function: samples[id(function)])
         self.volumes = self._by_medium(self._integrals.storage)
-        self.tails, self.heads, self.conductances, self.obtuse = self._edges()
-        """Where a wrong-way edge may cost the density its bounds, or None."""
+        self.obtuse: str | None = None
+        """Where a wrong-way edge may cost the density its bounds."""
+        if nodes.degree > 1:  # they only say which sites are neighbours
+            (self.tails, self.heads), self.conductances = self.neighbours.T, np.empty(0)
+        else:
+            self.tails, self.heads, self.conductances, wrong_way = self.links()
+            self.obtuse = self.blame(wrong_way, "the mesh has obtuse cells")
 
     def __len__(self) -> int:
         return self.size
 
     @property
+    def medium(self) -> Array:
+        """That of each site."""
+        return self.layer // self._seams.count
+
+    @property
     def lumped(self) -> bool:
         """Whether the mass matrix is diagonal."""
-        return self.nodes.degree == 1 or self.nodes.shape not in ("triangle", "tetrahedron")
+        simplex = self.nodes.shape in ("triangle", "tetrahedron")
+        return self.nodes.degree == 1 or not (simplex or self.domain.symmetry)
 
     @property
     def neighbours(self) -> Array:
         """The pairs of sites that are next to each other in a cell. Not collective."""
         return self.of_cell[:, neighbours(self.nodes.shape, self.nodes.degree)].reshape(-1, 2)
 
-    def _touched(self, medium: int) -> Array:
-        touched = np.zeros(self.nodes.size)
-        touched[self.nodes.of_cell[self._cell_medium == medium]] = 1.0
+    def _touched(self) -> Array:
+        """For each layer, the nodes at which this rank has a cell of it."""
+        seams, touched = self._seams, np.zeros((self.layers, self.nodes.size))
+        for medium in range(self.media):
+            here = self._cell_medium == medium
+            images = seams.image[self._dofs.of_cell[here]] if seams.count > 1 else 0
+            touched[medium * seams.count + images, self.nodes.of_cell[here]] = 1.0
         return touched
 
     def _site_at(self, medium: int) -> Array:
-        """For each node, its site in this medium."""
-        sites = np.flatnonzero(self.medium == medium).astype(np.int32)
-        site_at = np.full(self.nodes.size, -1, dtype=np.int32)
-        site_at[self.node[sites]] = sites
-        return site_at
+        """For each node of the DOLFINx space, its site in this medium, or −1."""
+        seams, sites = self._seams, np.flatnonzero(self.medium == medium)
+        table = np.full((seams.count, self.nodes.size), -1, dtype=np.int32)
+        table[self.layer[sites] % seams.count, self.node[sites]] = sites
+        return table[seams.image, seams.node].ravel()
 
     def _by_medium(self, integral: Callable[[Array], Array], cells: Array | bool = True) -> Array:
-        values = np.zeros(self.size)
+        values = np.zeros(self.size + 1)
         for medium in range(self.media):
-            here = self.medium == medium
-            values[here] = integral((self._cell_medium == medium) & cells)[self.node[here]]
-        return values
+            values[self._site_at(medium)] = integral((self._cell_medium == medium) & cells)
+        return values[:-1]
 
-    def _edges(self) -> tuple[Array, Array, Array, str | None]:
-        if self.nodes.degree > 1:  # they only say which sites are neighbours
-            pairs = self.neighbours
-            return pairs[:, 0], pairs[:, 1], np.empty(0), None
-        parts, wrong_way = [], np.zeros(self.nodes.size)
-        for medium in range(self.media):
-            matrix = self._integrals.transport(self._cell_medium == medium)
-            if anywhere(self.comm, ~np.isfinite(matrix.data)):
-                raise InputError("the mesh has a cell with no volume; repair it or mesh again")
-            rows = np.repeat(np.arange(self.nodes.size, dtype=np.int32), np.diff(matrix.indptr))
-            diagonal = np.zeros(self.nodes.size)
-            diagonal[rows[rows == matrix.indices]] = matrix.data[rows == matrix.indices]
-            # A right angle gives zero, up to rounding.
-            edge = (rows < matrix.indices) & (np.abs(matrix.data) > 1e-12 * diagonal[rows])
-            site_at = self._site_at(medium)
-            parts.append((site_at[rows[edge]], site_at[matrix.indices[edge]], -matrix.data[edge]))
-            matrix.scatter_reverse()
-            bad = (matrix.data > 1e-8 * diagonal[rows]) & (rows != matrix.indices)
-            bad &= (rows < self.nodes.owned) & (diagonal[rows] > 0)
-            np.maximum.at(wrong_way, rows[bad], matrix.data[bad] / diagonal[rows[bad]])
-        tails, heads, conductances = (np.concatenate(each) for each in zip(*parts, strict=True))
-        count = int(total(self.comm, np.count_nonzero(wrong_way)))
-        obtuse = None
-        if count:
-            obtuse = (
-                f"the mesh has obtuse cells at {count} nodes, worst near "
-                f"{self.places.worst(wrong_way[self.node])}"
+    def links(self, tensors: Array | None = None) -> Links:
+        """The edges of linear elements. If the sites are `anisotropic`, one may give A at each."""
+        dofs, symmetry = self._dofs, self.domain.symmetry
+        corners = None if tensors is None else along_best_diagonal(dofs, tensors[self.of_cell])
+        matrices = (
+            (self._integrals.transport(self._cell_medium == m, corners), self._site_at(m))
+            for m in range(self.media)
+        )
+        found = links_of(dofs, matrices, self.size, self.anisotropic)
+        if symmetry is None:
+            return found
+        tails, heads, radii = found.tails, found.heads, self.places.x[:, 0]
+        girths = edge_girth(symmetry, radii[tails], radii[heads])
+        if self.places.x.shape[1] > 1:  # an edge along the axis conducts for the cells around it
+            flat = self.summed(self._by_medium(Integrals(dofs.space).storage))
+            means = self.summed(self.volumes) / flat
+            girths = np.where(
+                girths > 1e-6 * means[tails], girths, (means[tails] + means[heads]) / 2
             )
-        return tails, heads, conductances, obtuse
+        return found._replace(conductances=found.conductances * girths)
+
+    def blame(self, wrong_way: Array, cause: str) -> str | None:
+        """Say where edges couple the wrong way, if any do."""
+        count = int(total(self.comm, np.count_nonzero(wrong_way)))
+        return (
+            f"{cause} at {count} nodes, worst near {self.places.worst(wrong_way)}"
+            if count
+            else None
+        )
 
     @cached_property
     def of_cell(self) -> Array:
         """The sites of each cell that this rank owns."""
-        cells = self.nodes.of_cell[: self.nodes.owned_cells]
-        if self.media == 1:
+        cells = self._dofs.of_cell[: self.nodes.owned_cells]
+        if self.layers == 1:
             return cells
         sites = np.empty_like(cells)
         for medium in range(self.media):
@@ -160,7 +186,7 @@ class Sites:
     def blank(self) -> fem.Function:
         """A DOLFINx function that can hold a density. `of_dof` gives the site for each value."""
         if self.media == 1:
-            self.of_dof: Array | slice = slice(None)
+            self.of_dof: Array | slice = slice(None) if self.layers == 1 else self._site_at(0)
             return fem.Function(self.nodes.space)
         function = fem.Function(fem.functionspace(self.nodes.mesh, ("DG", self.nodes.degree)))
         dofs = function.function_space.dofmap.list
@@ -169,7 +195,7 @@ class Sites:
         self.of_dof = np.zeros(dofs.size, dtype=np.int32)
         for medium in range(self.media):
             here = function.x.array[dofs[:, 0]] == medium
-            self.of_dof[dofs[here]] = self._site_at(medium)[self.nodes.of_cell[here]]
+            self.of_dof[dofs[here]] = self._site_at(medium)[self._dofs.of_cell[here]]
         return function
 
     @cached_property
@@ -200,12 +226,8 @@ class Sites:
 
     def wall(self, name: str) -> WallSites:
         """A named boundary."""
-        facets, topology = wall_facets(self.domain, name), self.nodes.mesh.topology
-        top, touched = topology.dim, np.zeros(self.size)
-        sides = topology.connectivity(top, top - 1).array.reshape(
-            len(self.nodes.of_cell), -1 if self.size else 1
-        )
-        cells, which = np.nonzero(np.isin(sides[: len(self.of_cell)], facets))
+        facets, touched = wall_facets(self.domain, name), np.zeros(self.size)
+        cells, which = self.nodes.cells_at(facets)
         nodes = facet_nodes(self.nodes.shape, self.nodes.degree)[which]
         touched[self.of_cell[cells[:, None], nodes]] = 1.0
         areas = self._by_medium(lambda cells: self._integrals.wall(cells, facets))
@@ -215,21 +237,22 @@ class Sites:
         """The density whose integrals against the basis functions are these, summed over ranks."""
         if self.lumped:
             return self.summed(moments) / self.summed(self.volumes)
-        found = np.empty(self.size)
+        found, own = np.zeros(self.size + 1), slice(self._dofs.owned)
         for medium in range(self.media):
-            here, at_nodes = self.medium == medium, np.zeros(self.nodes.size)
-            at_nodes[self.node[here]] = moments[here]
-            overlap = self._integrals.overlap(self._cell_medium == medium)
-            found[here] = self.nodes.solved(overlap, at_nodes)[self.node[here]]
-        return found
+            site_at, overlap = (
+                self._site_at(medium),
+                self._integrals.overlap(self._cell_medium == medium),
+            )
+            found[site_at[own]] = self._dofs.solved(overlap, np.append(moments, 0.0)[site_at])[own]
+        return self.summed(found[:-1])
 
     def summed(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at every site."""
         if self.comm.size == 1:
             return parts.astype(float)
         sums = np.empty(self.size)
-        for medium in range(self.media):
-            here = self.medium == medium
+        for layer in range(self.layers):
+            here = self.layer == layer
             at_nodes = np.zeros(self.nodes.size)
             at_nodes[self.node[here]] = parts[here]
             sums[here] = self.nodes.summed(at_nodes)[self.node[here]]

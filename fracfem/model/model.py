@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+import numpy as np
+
 from fracfem.errors import InputError
 from fracfem.model.coefficients.rules import (
     ELSEWHERE,
@@ -15,6 +17,7 @@ from fracfem.model.coefficients.rules import (
     check,
     coefficient,
     declared,
+    entries,
     variables_of,
 )
 from fracfem.model.formulas.formula import NOISE
@@ -26,17 +29,31 @@ STATE = "t rho S c species"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Boundary:
-    """An open wall. Give one of the three.
+    """An open wall: held, or fed and leaking, or an outflow.
 
     Args:
         density: The density is held at this value.
         influx: Particles that enter, per unit of wall and of time.
-        leak: The outflow is `leak` times u.
+        leak: What leaves is `leak` times u. With an influx, that is a bath.
+        outflow: Only the drift passes, where it points outwards.
     """
 
     density: Coefficient | None = coefficient("t", at_least=0, default=None)
     influx: Coefficient | None = coefficient(STATE, at_least=0, default=None)
     leak: Coefficient | None = coefficient(STATE, at_least=0, default=None)
+    outflow: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PointSource:
+    """A source at one `point`. Its `rate` is mass per time, and may depend on t."""
+
+    point: Sequence[float] | float
+    rate: Coefficient = 1.0
+
+
+POINT_RATE = Rule("t", at_least=0)
+type Source = Coefficient | PointSource | Sequence[Coefficient | PointSource]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +78,9 @@ class Model:
         sensitivity: χ.
         force: F, one coefficient an axis.
         death: θ, the rate of removal at any age.
-        source: f, arrivals at age zero.
+        source: f, arrivals at age zero. It may be a `PointSource`, or a list of those and one f.
+        loss: Removal at a jump, at the rate loss·u. Unlike death, it spares those that wait.
+        anisotropy: A symmetric positive matrix, row by row, that multiplies the whole flux.
         signed: ρ is any real quantity, as in a made-up solution: no bound is kept or checked.
         chemical: A field c that the particles make or use up.
         boundary: Open walls by name. All others are closed.
@@ -80,7 +99,9 @@ class Model:
     sensitivity: Coefficient = coefficient(STATE, default=2.0)
     force: Sequence[Coefficient] | None = coefficient("t species", many=True, default=None)
     death: Coefficient = coefficient(STATE, at_least=0, default=0.0)
-    source: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    source: Source = coefficient(STATE, at_least=0, default=0.0)
+    loss: Coefficient = coefficient(STATE, at_least=0, default=0.0)
+    anisotropy: Sequence[Sequence[Coefficient]] | None = None
     signed: bool = False
     chemical: Chemical | None = None
     boundary: Mapping[str, Boundary] = field(default_factory=dict)
@@ -101,7 +122,7 @@ class Model:
 
 def of_any_sign(term: Term) -> Term:
     """The term as a signed model has it."""
-    amount = term.key.rpartition(".")[2] in ("source", "density", "influx")
+    amount = term.key.endswith((".source", ".source.rate", ".density", ".influx"))
     return term._replace(rule=replace(term.rule, at_least=-math.inf)) if amount else term
 
 
@@ -129,16 +150,55 @@ def _check_parts(model: Model) -> None:
     if not isinstance(model.chemical, Chemical | None):
         raise InputError("chemical must be a Chemical(diffusivity=..., reaction=...)")
     for name, wall in model.boundary.items():
-        if not isinstance(wall, Boundary) or len(list(declared(wall, ""))) != 1:
+        if not (isinstance(wall, Boundary) and _kinds(wall) == 1):
             raise InputError(
-                f"boundary.{name} must be a Boundary with exactly one of density, influx and leak"
+                f"boundary.{name} must be a Boundary with exactly one of: density; influx, leak or "
+                "both; outflow"
             )
+
+
+def _kinds(wall: Boundary) -> int:
+    if not isinstance(wall.outflow, bool):
+        raise InputError(f"a boundary's outflow must be true or false, not {wall.outflow!r:.40}")
+    passing = wall.influx is not None or wall.leak is not None
+    return (wall.density is not None) + passing + wall.outflow
+
+
+def _sources(model: Model) -> list[Coefficient | PointSource]:
+    return entries(model.source)
+
+
+def point_sources(model: Model, table: str) -> list[tuple[PointSource, Term]]:
+    """Each with its rate as a term."""
+    points = [each for each in _sources(model) if isinstance(each, PointSource)]
+    return [(each, Term(f"{table}.source.rate", each.rate, POINT_RATE)) for each in points]
+
+
+def own_terms(model: Model, table: str) -> Iterator[Term]:
+    """The coefficients of its own table, with the source less its points."""
+    spread = [each for each in _sources(model) if not isinstance(each, PointSource)]
+    if len(spread) > 1:
+        raise InputError(f"{table}.source may list point sources and one other; add the others up")
+    for term in declared(model, table):
+        yield term._replace(value=[*spread, 0.0][0]) if term.key.endswith(".source") else term
+
+
+def anisotropy_terms(model: Model, table: str) -> list[Term]:
+    """The entries of its matrix, row by row."""
+    if (matrix := model.anisotropy) is None:
+        return []
+    rows: list[list[Coefficient]] = [*map(entries, matrix)] if np.iterable(matrix) else []
+    if {len(row) for row in rows} != {len(rows)}:
+        raise InputError(f"{table}.anisotropy must be a square matrix, as in [[1, 0], [0, 0.1]]")
+    return [Term(f"{table}.anisotropy", entry, Rule()) for row in rows for entry in row]
 
 
 def coefficients(model: Model) -> Iterator[Term]:
     """Every coefficient of the model, with its key in a case file and its rule."""
     yield from declared(model.waiting, "waiting")
-    yield from declared(model, "model")
+    yield from own_terms(model, "model")
+    yield from (term for _, term in point_sources(model, "model"))
+    yield from anisotropy_terms(model, "model")
     if model.chemical is not None:
         yield from declared(model.chemical, "chemical")
     for name, wall in model.boundary.items():

@@ -8,17 +8,43 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
-from fracfem.model.coefficients.rules import Coefficient, Term, check, declared, of_state, rules_of
+from fracfem.model.coefficients.rules import (
+    Coefficient,
+    Term,
+    check,
+    declared,
+    number_in,
+    of_state,
+    rules_of,
+)
 from fracfem.model.formulas.parser import plain
 from fracfem.model.laws.base import WaitingLaw
 from fracfem.model.laws.power import PowerLaw, is_immobile
-from fracfem.model.model import Chemical, Model, of_any_sign, unsteady_law
+from fracfem.model.model import (
+    Chemical,
+    Model,
+    PointSource,
+    anisotropy_terms,
+    of_any_sign,
+    own_terms,
+    point_sources,
+    unsteady_law,
+)
 from fracfem.model.reactions import Reaction
+
+
+class Condition(NamedTuple):
+    """What holds at one wall."""
+
+    key: str
+    terms: Mapping[str, Term]
+    """Among `density`, `influx` and `leak`. An outflow has none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +60,10 @@ class Species:
     """None if it has no memory, and either does not move or has a `spreading`."""
     law_table: str = ""
     force: tuple[Term, ...] = ()
-    walls: Mapping[str, Term] = field(default_factory=dict)
+    walls: Mapping[str, Condition] = field(default_factory=dict)
+    points: tuple[tuple[PointSource, Term], ...] = ()
+    """Its point sources, each with its rate."""
+    anisotropy: tuple[Term, ...] = ()
     spreading: Term | None = None
     """The diffusivity in Fick's law."""
     start: Term | None = None
@@ -50,6 +79,11 @@ class Species:
     def variable(self) -> str:
         """Its name in formulas."""
         return plain(self.name)
+
+    @property
+    def wall_terms(self) -> list[Term]:
+        """The coefficients of all its walls."""
+        return [term for each in self.walls.values() for term in each.terms.values()]
 
     @property
     def mobile(self) -> bool:
@@ -117,28 +151,36 @@ class Composition:
 
 def particle_species(model: Model, name: str | None = None) -> Species:
     """A model alone, or as the named species of a mixture."""
-    table = None if name is None else f"species.{name}"
-    own, walls = list(declared(model, table or "model")), {}
+    table, prefix = ("model", "") if name is None else (f"species.{name}", f"species.{name}.")
+
+    def ruled(term: Term) -> Term:
+        return of_any_sign(term) if model.signed else term
+
+    own, walls = [*map(ruled, own_terms(model, table))], {}
     for wall, boundary in model.boundary.items():
-        (walls[wall],) = declared(
-            boundary, f"{table}.boundary.{wall}" if table else f"boundary.{wall}"
-        )
-    if model.signed:
-        own, walls = [*map(of_any_sign, own)], {k: of_any_sign(v) for k, v in walls.items()}
-    law = None if table and is_immobile(model.waiting) else model.waiting
-    if law is None and walls:
+        terms = map(ruled, declared(boundary, key := f"{prefix}boundary.{wall}"))
+        walls[wall] = Condition(key, {term.key.rpartition(".")[2]: term for term in terms})
+    points = tuple((each, ruled(term)) for each, term in point_sources(model, table))
+    anisotropy, law_table = anisotropy_terms(model, table), table if name else "waiting"
+    law = None if name and is_immobile(model.waiting) else model.waiting
+    moving = {"boundary": walls, "anisotropy": anisotropy, "loss": number_in("", model.loss) != 0}
+    for key in (key for key, given in moving.items() if given and law is None):
         raise InputError(
-            f"{table} does not move, so it passes no wall; remove its boundary, or give it a "
-            "diffusivity"
+            f"{table} does not move, so it passes no wall and makes no jump; remove its {key}, or "
+            "give it a diffusivity"
         )
+    given = [*(declared(law, law_table) if law else ()), *own, *anisotropy]
+    given += [term for _, term in points] + [t for c in walls.values() for t in c.terms.values()]
     return Species(
         name or "rho",
         {term.key.rpartition(".")[2]: term for term in own if not term.rule.many},
-        (*(declared(law, table or "waiting") if law else ()), *own, *walls.values()),
+        tuple(given),
         law,
-        table or "waiting",
+        law_table,
         tuple(term for term in own if term.rule.many),
         walls,
+        points,
+        tuple(anisotropy),
         signed=model.signed,
         suffix="" if name is None else f"_{name}",
     )

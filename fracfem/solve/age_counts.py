@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from fracfem.model.local.physics import Terms
 class AgeCounts:
     """Keeps, for each output time and age that is due, what has been counted. Not collective."""
 
-    def __init__(self, times: Sequence[float], asked: Sequence[float], old: Sequence[bool]) -> None:
-        """`old` says which kinds of particle were at rest before t = 0."""
-        self.asked, self._old = asked, old
+    def __init__(self, times: Sequence[float], asked: Sequence[float], kinds: int) -> None:
+        self.asked, self._kinds = asked, kinds
         self.pending: dict[tuple[float, float], Array] = {}
         """For each kind, what tempering and death have spared of ξ and of the older density."""
         self._due: dict[float, list[tuple[float, float]]] = {}
@@ -32,21 +31,20 @@ class AgeCounts:
         self.stops = sorted((self._due.keys() | times) - {0.0})
         """The output times, and those at which to count."""
 
+    def count_past(self, structure: Callable[[float, float], Array]) -> None:
+        """Count those that arrived before t = 0, for each output time and age. Collective."""
+        self.pending |= {pair: structure(*pair) for pair in self._due.get(0.0, [])}
+
     def count(
         self, t: float, memories: Mapping[int, Memory], unknowns: Array, terms: Terms, growth: Array
     ) -> None:
         """Count what is due at t, when the unknowns grow so fast."""
         for output, age in self._due.get(t, []):
-            counted = np.zeros((len(self._old), 2, unknowns.shape[1]))
-            for f, old in enumerate(self._old):
-                if t == 0 and not old:
-                    counted[f, 1] = unknowns[f] * (age == 0)
-                    continue
+            counted = np.zeros((self._kinds, 2, unknowns.shape[1]))
+            for f in range(self._kinds):
                 memory, rate = memories.get(f), value_of(terms.species[f].rate)
                 law, escape = (memory.law, memory.escape) if memory else (None, 0.0)
-                local = law, unknowns[f], escape, rate
-                counted[f] = ages.structure(*local, age, growth[f], memory if t else None)
-                counted[f] *= np.exp(-rate * max(age - output, 0.0))
+                counted[f] = ages.structure(law, unknowns[f], escape, rate, age, growth[f], memory)
             self.pending[output, age] = counted
 
     def decay(self, exponents: Sequence[Values]) -> None:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from numpy.typing import ArrayLike
 
-from fracfem.errors import InputError
+from fracfem.errors import InputError, blaming
 from fracfem.fem.space import sites_for
-from fracfem.mesh.domain import AnyMesh
+from fracfem.mesh.domain import AnyMesh, wall_facets
 from fracfem.mesh.sites import Sites
 from fracfem.model.mixture import Mixture, composition_of
 from fracfem.model.model import Model
@@ -29,7 +29,7 @@ class Case:
 
     With an `initial` density it is solved in time, and without one at rest. A `Mixture` needs a
     start for both, and is solved at rest if nothing is said of time. The other arguments are those
-    of `evolve` and `stationary`; `probes` lists points and `averages` names regions.
+    of `evolve` and `stationary`; `probes` lists points, and `averages` names regions.
     """
 
     model: Model | Mixture
@@ -49,8 +49,11 @@ class Case:
     probes: ArrayLike = ()
     averages: Sequence[str] = ()
     ages: Sequence[float] = ()
+    fluxes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        walls = [self.fluxes] if isinstance(self.fluxes, str) else map(str, self.fluxes)
+        object.__setattr__(self, "fluxes", tuple(dict.fromkeys(walls)))
         given_densities(composition_of(self.model), self.initial)
         if in_time(self):
             schedule_of(self)
@@ -75,7 +78,8 @@ def _said_of_time(case: Case) -> list[str]:
 
 def schedule_of(case: Case) -> Schedule:
     """What a case in time asks of its steps."""
-    return plan(case.times, **{key: getattr(case, key) for key in TIME_KEYS})
+    schedule = plan(case.times, **{key: getattr(case, key) for key in TIME_KEYS})
+    return replace(schedule, gauged=bool(case.fluxes))
 
 
 def sites_of(case: Case) -> Sites:
@@ -87,6 +91,9 @@ def sites_of(case: Case) -> Sites:
 def solver_for(case: Case, sites: Sites | None = None, route: Route | None = None) -> Run | Rest:
     """The solve on the mesh as it is, checked and ready to start. Collective."""
     composition, sites = composition_of(case.model), sites_of(case) if sites is None else sites
+    for name in case.fluxes:
+        with blaming("output.fluxes"):
+            wall_facets(sites.domain, name, "")
     if case.initial is None or not in_time(case):
         return Rest(composition, sites, case.mass, case.initial, case.ages)
     return Run(composition, sites, case.initial, schedule_of(case), case.age, case.ages, route)

@@ -67,7 +67,7 @@ def _misuse(physics: Physics, terms: Terms, overfull: bool) -> str | None:
             )
     for species, own in kinds:
         crowding, made = species.crowding, (physics.composition.changes[species.index] > 0).any()
-        fed = species.source.constant != 0 or species.species.walls or made
+        fed = species.fed or species.species.walls or made
         if crowding.shares_room and overfull:
             return (
                 f"{crowding.filling.key} falls below zero, since others are made or move in "

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.fem.gauge import Flows
+from fracfem.mesh.domain import wall_facets
 from fracfem.mesh.sites import Sites
 from fracfem.model.species import Composition
 
@@ -21,3 +24,22 @@ class Frame:
     """A row a species."""
     ages: Mapping[float, Array]
     """For each age, ξ and the density that is older, as [kind of particle, which, site]."""
+    flows: Flows | None = None
+    """None before the first step."""
+
+    def outflow(self, species: int, wall: str) -> float:
+        """The rate at which a species leaves through a wall; zero at t = 0. Collective."""
+        if self.t == 0:
+            wall_facets(self.sites.domain, wall, "the wall ")
+            return 0.0
+        gauge, rows = self.known_flows()
+        return gauge.outflow(self.t, self.unknowns, rows, species, wall)
+
+    def known_flows(self) -> Flows:
+        """The `flows`, or why there are none."""
+        if self.flows is None:
+            raise InputError(
+                f"what flows is known after a step, and the state at t = {self.t:g} is a start or "
+                "comes from a checkpoint without it; ask at a later time"
+            )
+        return self.flows

@@ -3,46 +3,63 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
+from fracfem.memory.ages import structure
 from fracfem.memory.fidelity import needs_smoothing
 from fracfem.memory.modes import Memory
-from fracfem.model.formulas.dual import value_of
+from fracfem.memory.waiting import start_aged
+from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.local.accounts import masses_of
 from fracfem.model.local.forecast import Forecast
 from fracfem.model.local.stage import Space
 from fracfem.model.species import Composition
-from fracfem.parallel import largest, together, total
+from fracfem.parallel import anywhere, largest, together, total
 from fracfem.solve.floors import Floors
 from fracfem.solve.schedule import Schedule
 from fracfem.solve.start import plain_terms
 from fracfem.solve.time_scales import fastest_time
 
-type Age = str | Mapping[str, str]
+type Age = str | float | Mapping[str, str | float]
 """For a mixture it may go by species."""
 
-STARTS = ("zero", "equilibrium")
+STARTS = {"zero": 0.0, "equilibrium": math.inf}
 EARLIEST = 1e-6
 """The law is checked from this share of the shortest time that the problem has."""
 
 
-def ages_at_start(composition: Composition, age: Age) -> list[str]:
-    """How each kind of particle starts."""
+def ages_at_start(composition: Composition, age: Age) -> list[float]:
+    """How long each kind of particle has been there before t = 0."""
     named = composition.named and isinstance(age, Mapping)
     ages = composition.each("age", age, "zero") if named else [age] * len(composition.particles)
-    for each in ages:
-        if each not in STARTS:
-            raise InputError(f"initial.age: {unknown('start', str(each), STARTS)}")
-    return [str(each) for each in ages]
+    return [_age(each) for each in ages]
+
+
+def _age(age: object) -> float:
+    if isinstance(age, bool) or not isinstance(age, numbers.Real):
+        if str(age) not in STARTS:
+            raise InputError(f"initial.age: {unknown('start', str(age), STARTS)}, or give a number")
+        return STARTS[str(age)]
+    if not (age == 0 or 1e-100 <= float(age) <= 1e100):
+        raise InputError(
+            f'initial.age must be 0, from 1e-100 to 1e100, or "equilibrium", not {age}'
+        )
+    return float(age)
+
+
+def age_in_words(age: float) -> str:
+    """As a case file has it."""
+    return next((name for name, each in STARTS.items() if each == age), repr(age))
 
 
 def is_aged(composition: Composition, age: Age) -> bool:
     """Whether any have waited before t = 0."""
-    return any(each != "zero" for each in ages_at_start(composition, age))
+    return any(ages_at_start(composition, age))
 
 
 class Outset:
@@ -57,8 +74,8 @@ class Outset:
         ages: Sequence[float] = (),
     ) -> None:
         physics, comm = space.physics, space.physics.places.comm
-        self.old = [each == "equilibrium" for each in ages_at_start(physics.composition, age)]
-        """Which kinds of particle were at rest before t = 0."""
+        self.waited = ages_at_start(physics.composition, age)
+        """How long each kind of particle has been there before t = 0."""
         self.space, self.unknowns, self.schedule, self.ages = space, unknowns, schedule, ages
         self.terms = plain_terms(physics, 0.0, unknowns)
         with together(comm):
@@ -80,7 +97,47 @@ class Outset:
                 largest(places.comm, np.max(value_of(self.terms.species[f].rate), initial=0))
             )
             early = min(self.fastest, *filter(None, schedule.times), 1 / (rate or 1e-300))
-            times = EARLIEST * early, schedule.end
+            times = (
+                EARLIEST * early,
+                schedule.end + (self.waited[f] if self.waited[f] < math.inf else 0),
+            )
             self._smoothed[f] = needs_smoothing(law, places, tolerance, times)
         self._checked = min(self._checked, tolerance)
         return {f: Memory(law, places, tolerance, self._smoothed[f]) for f, law in laws.items()}
+
+    def age(self, f: int, memory: Memory, age: float) -> float:
+        """Let an empty memory have held the start so long. Returns how far back it reaches."""
+        comm, rate, end = memory.comm, value_of(self.terms.species[f].rate), self.schedule.end
+        with np.errstate(all="ignore"):
+            oldest = float(largest(comm, np.max(1 / filled(rate, memory.size), initial=0.0)))
+            endless = ~np.isfinite(filled(memory.law.kernel(rate), memory.size))
+        seniority = min(oldest, age if age < math.inf else 1e3 * end)
+        window = np.array([seniority, min(seniority, end)])
+        if age < math.inf:
+            start_aged(memory, self.unknowns[f], rate, age, window)
+        elif anywhere(comm, endless):
+            raise InputError(
+                'initial.age = "equilibrium": heavy-tailed waiting has no equilibrium without '
+                f"tempering; give {self.space.physics.species[f].tempering.key} above 0 "
+                "everywhere, or a finite age"
+            )
+        else:
+            memory.start_at_rest(self.unknowns[f], rate, *window)
+        return seniority
+
+    def structure(self, tolerance: float, t: float, age: float) -> Array:
+        """The counts at t = 0 of those that will have an age at t, which it exceeds. Collective."""
+        counted = np.zeros((len(self.waited), 2, self.unknowns.shape[1]))
+        for f, waited in enumerate(self.waited):
+            density, rate = self.unknowns[f], value_of(self.terms.species[f].rate)
+            law, held = self.space.physics.species[f].law, waited - (age - t)
+            if held <= 0 or not self.masses[1, f]:
+                counted[f, 1] = density * (age == 0)
+                continue
+            memory = self.memories(tolerance)[f] if law else None
+            if memory:
+                self.age(f, memory, held)
+            escape, finite = memory.escape if memory else 0.0, memory if held < math.inf else None
+            counted[f] = structure(law, density, escape, rate, age, 0.0, finite)
+            counted[f] *= np.exp(-rate * (age - t))
+        return counted

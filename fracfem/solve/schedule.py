@@ -29,6 +29,8 @@ class Schedule:
     max_steps: int
     steps: int | None
     grading: float | None
+    gauged: bool = False
+    """Whether the fluxes through walls are wanted."""
 
     @property
     def end(self) -> float:

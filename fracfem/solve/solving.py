@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from fracfem.errors import InputError
 from fracfem.mesh.domain import AnyMesh, as_domain
@@ -33,6 +33,7 @@ def evolve(
     scheme: str | None = None,
     age: Age = "zero",
     ages: Iterable[float] = (),
+    fluxes: Sequence[str] = (),
     every_step: bool = False,
 ) -> Iterator[State | MixtureState]:
     """Solve in time, and yield the state at each output time. Collective.
@@ -51,9 +52,10 @@ def evolve(
         steps: Take this many fixed steps instead, ending at end·(n/steps)^grading.
         grading: By default chosen from μ.
         scheme: "l1" or "sdirk4". By default fixed steps take "l1", and adaptive ones the faster.
-        age: "zero", or "equilibrium" for particles that have long been at rest. For a
-            `Mixture` it may go by name.
+        age: How long the start has been held before t = 0: "zero", a number, or "equilibrium".
+            For a `Mixture` it may go by name.
         ages: The ages for `State.ages`.
+        fluxes: Walls whose `State.outflow` is to keep its digits as it dies out.
         every_step: Yield the start and every step too, not only the output times. The promise
             of `rtol` holds at the output times alone.
 
@@ -74,6 +76,7 @@ def evolve(
         scheme=scheme,
         age=age,
         ages=moments("output.ages", ages),
+        fluxes=fluxes,
     )
     return prepared(case).states(every_step)
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.fem.rough_data import integrated_start
-from fracfem.mesh.probes import Probes, as_points
+from fracfem.fem.rough_data import integrated_start, unit_mass
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.field import values_at
 from fracfem.model.coefficients.rules import Coefficient, Rule
@@ -44,7 +43,11 @@ def given_densities(composition: Composition, initial: Initial | None) -> dict[s
 def initial_unknowns(sites: Sites, physics: Physics, initial: Initial) -> Array:
     """All species at the start. Collective."""
     starts = starts_of(physics.composition, initial)
-    released = {k: _released(sites, k, s) for k, s in starts.items() if isinstance(s, PointRelease)}
+    released = {
+        key: each.mass * unit_mass(sites, key, each.point)[1]
+        for key, each in starts.items()
+        if isinstance(each, PointRelease)
+    }
     with together(sites.comm):
         unknowns = completed(physics, starts, released)
     own = {each.start.key: each.start.value for each in physics.composition.species if each.start}
@@ -80,13 +83,6 @@ def with_own_starts(physics: Physics, densities: list[Array]) -> Array:
     """The unknowns for these densities, and for a chemical that starts as its model says."""
     starts = [each.start for each in physics.composition.species if each.start]
     return np.array([*densities, *(values_at(*each, physics.places) for each in starts)], float)
-
-
-def _released(sites: Sites, key: str, release: PointRelease) -> Array:
-    """The mass, shared among the nodes of its cell so that its centre is at the point."""
-    probe = Probes(sites, as_points(key, [release.point], sites.places.x.shape[1]), key)
-    shares = np.bincount(probe.sites.ravel(), probe.weights.ravel(), sites.size).astype(float)
-    return release.mass * sites.density_of(shares)
 
 
 def plain_terms(physics: Physics, t: float, unknowns: Array) -> Terms:

@@ -12,22 +12,22 @@ from fracfem.arrays import Array
 from fracfem.by_species import BySpecies
 from fracfem.errors import InputError
 from fracfem.mesh.probes import Probes
-from fracfem.parallel import largest, total
+from fracfem.parallel import largest, together, total
 from fracfem.solve.frame import Frame
 
 
 class State:
     """One density at one time. It stays valid when the run goes on.
 
-    Its attributes are the same on all ranks, and any rank may read them alone. Its methods are
-    collective: call them on all ranks, with the same arguments.
+    Its attributes are the same on all ranks, and any rank may read them alone. Its methods and
+    `flux` are collective: call them on all ranks, with the same arguments.
 
     Attributes:
         t: The time; infinite at rest.
         mass: The integral of the density.
         min: The smallest density.
         max: The largest density.
-        mean: The centre of mass, one entry an axis.
+        mean: The centre of mass, one entry an axis. Under a symmetry it is at x = 0.
         variance: The mean squared distance from the centre of mass.
     """
 
@@ -41,6 +41,8 @@ class State:
         self.t, self.mass = frame.t, float(sums[0])
         self.min, self.max = 0.0 - float(ends[0]), float(ends[1])
         self.mean: Array = sums[1:] / (self.mass or np.nan)
+        if sites.domain.symmetry:
+            self.mean[0] = 0.0
         offset = x - self.mean
         spread = total(sites.comm, np.einsum("n,nd,nd->", masses, offset, offset))
         self.variance = float(spread) / (self.mass or np.nan)
@@ -52,13 +54,39 @@ class State:
     @cached_property
     def density(self) -> fem.Function:
         """ρ as a DOLFINx function of the mesh's degree, discontinuous between media."""
-        return self._function(self._index)
+        return self._function(self._density, self._frame.composition.species[self._index].name)
 
     @cached_property
     def chemical(self) -> fem.Function | None:
         """c as a DOLFINx function, or None if the model has no chemical."""
-        composition = self._frame.composition
-        return None if composition.species[-1].particles else self._function(-1)
+        last = self._frame.composition.species[-1]
+        return None if last.particles else self._function(self._frame.unknowns[-1], last.name)
+
+    @cached_property
+    def escape_rate(self) -> fem.Function:
+        """u, the rate of escapes times half the squared jump, as a function like `density`."""
+        return self._function(self._frame.known_flows().rows[self._index], "escape_rate")
+
+    @cached_property
+    def flux(self) -> fem.Function:
+        """The flux as a discontinuous vector function: at degree 1, one a cell. Collective."""
+        frame, sites, degree = self._frame, self._sites, self._sites.nodes.degree
+        (gauge, rows), cells = frame.known_flows(), np.arange(len(sites.of_cell))
+        with together(sites.comm):
+            values = gauge.flux(frame.t, frame.unknowns, rows, self._index, cells)
+        element = "DG", degree if degree > 1 else 0, values.shape[2:]
+        function = fem.Function(fem.functionspace(sites.nodes.mesh, element), name="flux")
+        dofs = function.function_space.dofmap.list[cells]
+        function.x.array.reshape(-1, values.shape[2])[dofs] = values[:, : dofs.shape[1]]
+        function.x.scatter_forward()
+        return function
+
+    def outflow(self, wall: str) -> float:
+        """The rate at which mass leaves through a wall. It is zero at t = 0.
+
+        To keep its digits as it dies out, name the wall in `fluxes`.
+        """
+        return self._frame.outflow(self._index, str(wall))
 
     def probe(self, points: ArrayLike) -> Array:
         """The density at points, one a row."""
@@ -83,10 +111,10 @@ class State:
         density = probes(self._density)[:, None]
         return xi, np.divide(older, density, out=np.zeros_like(older), where=density > 0).clip(0, 1)
 
-    def _function(self, index: int) -> fem.Function:
+    def _function(self, values: Array, name: str) -> fem.Function:
         function = self._sites.blank.copy()  # a copy needs no other rank; a new one would
-        function.x.array[:] = self._frame.unknowns[index][self._sites.of_dof]
-        function.name = self._frame.composition.species[index].name
+        function.x.array[:] = values[self._sites.of_dof]
+        function.name = name
         return function
 
 

@@ -44,6 +44,11 @@ def reaction_time(physics: Physics, terms: Terms) -> float:
 def fastest_time(physics: Physics, terms: Terms, limit: float) -> float:
     """About when particles first cross the domain or react, up to `limit`."""
     limit, length = min(limit, reaction_time(physics, terms)), extent(physics)
+    losses = [
+        value_of(s.loss(own.known)) for s, own in zip(physics.species, terms.species, strict=True)
+    ]
+    loss = largest(physics.places.comm, max(np.max(each, initial=0.0) for each in losses))
+    length = min(length, float(loss) ** -0.5) if loss else length
 
     def crossed(t: float) -> bool:
         with np.errstate(all="ignore"):

@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.errors import InputError
-from fracfem.model.formulas.dual import filled, value_of
+from fracfem.model.formulas.dual import value_of
 from fracfem.model.local.accounts import masses_of
 from fracfem.model.local.stage import OutOfBounds, Unbalanced
 from fracfem.model.local.switches import Crossings
@@ -24,7 +23,7 @@ from fracfem.solve.outset import Outset
 from fracfem.solve.schemes import l1, sdirk4
 from fracfem.solve.schemes.crossings import foreseen
 from fracfem.solve.schemes.precision import Precision
-from fracfem.solve.schemes.step import Attempt, Effort, Moment, Reached, Step
+from fracfem.solve.schemes.step import Attempt, Effort, Moment, Passing, Reached, Step
 
 ATTEMPTS = {"l1": l1.attempt, "sdirk4": sdirk4.attempt}
 LOST_MASS = 1e-6
@@ -40,17 +39,19 @@ class Trajectory:
         physics, unknowns = outset.space.physics, outset.unknowns
         self._comm = physics.places.comm
         self.now = Moment(0.0, unknowns, np.zeros_like(unknowns), math.inf)
+        self._passing: Passing | None = None
         self.taken = Counter[str]()
         """The steps so far, by scheme."""
         self.ledger = Ledger.opened(physics.accounts, outset.masses, outset.volume)
         self.memories = outset.memories(precision.memory)
         for f, memory in self.memories.items():
             memory.rate = value_of(outset.terms.species[f].rate)
-        old = [f for f in self.memories if outset.old[f] and outset.masses[1, f]]
-        self.seniority = max(map(self._start_at_rest, old), default=0.0)
+        old = [f for f in self.memories if outset.waited[f] and outset.masses[1, f]]
+        seniorities = [outset.age(f, self.memories[f], outset.waited[f]) for f in old]
+        self.seniority = max(seniorities, default=0.0)
         """How far back the memories reach at t = 0."""
-        self.age_counts = AgeCounts(outset.schedule.times, ages, outset.old)
-        self.age_counts.count(0.0, self.memories, unknowns, outset.terms, self.now.change)
+        self.age_counts = AgeCounts(outset.schedule.times, ages, len(outset.waited))
+        self.age_counts.count_past(partial(outset.structure, precision.memory))
         self._faint = grows_from_faint(physics, outset.terms, outset.schedule.end)
 
     @property
@@ -109,6 +110,7 @@ class Trajectory:
             memory.escape, memory.rate = value_of(own.escape), value_of(own.rate)
         change = attempt.unknowns - self.now.unknowns
         self.now = Moment(step.label, attempt.unknowns, change, step.stop - self.now.t)
+        self._passing = Passing([value_of(s.u) for s in attempt.terms.species], attempt.leaving)
         self.taken[step.scheme] += 1
         self.age_counts.decay(attempt.decay)
         self.age_counts.count(
@@ -119,7 +121,9 @@ class Trajectory:
 
     def reached(self) -> Reached:
         """Where it stands. The ages of an output time are handed over only once."""
-        return Reached(self.now.t, self.now.unknowns, self.age_counts.collect(self.now.t))
+        return Reached(
+            self.now.t, self.now.unknowns, self.age_counts.collect(self.now.t), self._passing
+        )
 
     def _guess(self, dt: float) -> Array:
         """The trend goes on in log time, so that a tenfold step does not overshoot."""
@@ -151,19 +155,3 @@ class Trajectory:
             trouble = (np.maximum(below, above).clip(0) / sizes[:, None]).max(axis=0)
             raise OutOfBounds(trouble, overfull=over.max() > under.max())
         attempt.unknowns = self.space.confine(unknowns, attempt.terms)
-
-    def _start_at_rest(self, f: int) -> float:
-        memory, end = self.memories[f], self._outset.schedule.end
-        with np.errstate(all="ignore"):
-            endless = ~np.isfinite(filled(memory.law.kernel(memory.rate), memory.size))
-        if anywhere(self._comm, endless):
-            raise InputError(
-                'initial.age = "equilibrium": heavy-tailed waiting has no equilibrium without '
-                f"tempering; give {self.space.physics.species[f].tempering.key} above 0 "
-                'everywhere, or start at age "zero"'
-            )
-        with np.errstate(divide="ignore"):
-            oldest = largest(self._comm, np.max(1 / filled(memory.rate, memory.size), initial=0.0))
-        seniority = min(float(oldest), 1e3 * end)
-        memory.start_at_rest(self.now.unknowns[f], memory.rate, seniority, min(seniority, end))
-        return seniority

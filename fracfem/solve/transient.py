@@ -109,7 +109,8 @@ class Run:
 
     def frame(self, reached: Reached) -> Frame:
         """A step's solution, with its sites and its species."""
-        return Frame(self.sites, self.space.physics.composition, *reached)
+        flows = reached.passing and self.space.gauge.flows(*reached.passing)
+        return Frame(self.sites, self.space.physics.composition, *reached[:3], flows)
 
     @property
     def mass_error(self) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fracfem.arrays import Array, Values
 from fracfem.errors import InputError, unknown
+from fracfem.mesh.domain import wall_names
 from fracfem.mesh.probes import Probes
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.places import AXES
@@ -33,14 +34,18 @@ class Reading(NamedTuple):
     quantity: str
     species: int
     region: str = ""
+    wall: str = ""
 
 
-def readings(composition: Composition, regions: Collection[str]) -> dict[str, Reading]:
+def readings(
+    composition: Composition, regions: Collection[str], walls: Collection[str]
+) -> dict[str, Reading]:
     """All columns that could be fitted, by their names in the result files."""
     found = {each.name: Reading("density", f) for f, each in enumerate(composition.species)}
     for f, each in enumerate(composition.particles):
         found |= {q + each.suffix: Reading(q, f) for q in ("xi", "older", "mass", "variance")}
         found |= {f"avg_{name}{each.suffix}": Reading("average", f, name) for name in regions}
+        found |= {f"flux_{name}{each.suffix}": Reading("flux", f, wall=name) for name in walls}
     return found
 
 
@@ -76,7 +81,9 @@ class Data:
         data = replace(self, columns=found)
         if not data.quantities:
             examples = [
-                name for name, each in known.items() if each.quantity not in ("xi", "older")
+                name
+                for name, each in known.items()
+                if each.quantity not in ("xi", "older") and each.wall in ("", "rim")
             ]
             raise InputError(
                 f"{self.source} has nothing to fit; add a column {', '.join(examples)}"
@@ -132,9 +139,10 @@ class Observer:
     """Reads off a solution what the data hold. Collective throughout."""
 
     def __init__(self, data: Data, sites: Sites, composition: Composition, timed: bool) -> None:
-        known = readings(composition, sites.region_cells)
+        known = readings(composition, sites.region_cells, wall_names(sites.domain))
         data, axes = data.checked(composition, known), list(AXES[: sites.places.x.shape[1]])
         self._readings = [known[name] for name in data.quantities]
+        self.walls = [each.wall for each in self._readings if each.wall]
         kinds = {each.quantity for each in self._readings}
         aged = "xi" in kinds or "older" in kinds
         local = aged or "density" in kinds
@@ -166,6 +174,8 @@ class Observer:
             return self._probes(density)[self._which]
         if quantity == "average":
             return total(self._comm, self._averaging[reading.region] @ density)
+        if quantity == "flux":
+            return frame.outflow(reading.species, reading.wall)
         state = State(frame, reading.species)
         if quantity in ("xi", "older"):
             return state.ages(self._probes.points)[quantity == "older"][self._which, self._age]

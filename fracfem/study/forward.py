@@ -126,7 +126,9 @@ class Forward:
         return case
 
     def _case(self, parameters: Mapping[str, float]) -> Case:
-        case = replace(self._made(parameters), ages=self.observer.ages.tolist())
+        case = replace(
+            self._made(parameters), ages=self.observer.ages.tolist(), fluxes=self.observer.walls
+        )
         if not in_time(case):
             return case
         free = case.rtol is None and case.steps is None and case.scheme != "l1"

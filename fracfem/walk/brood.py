@@ -25,8 +25,7 @@ class Brood:
         self, case: LatticeCase, counts: Array, unit: float, rng: np.random.Generator
     ) -> None:
         self._physics, self._unit, self._rng = case.physics, unit, rng
-        pairs = zip(case.physics.species, counts, strict=True)
-        self.swarms = [Loners(case.lattice, species, own, rng) for species, own in pairs]
+        self.swarms = [Loners(case, f, own, rng) for f, own in enumerate(counts)]
         self._most = MOST_GROWTH * max(counts.sum(), 2**12)
 
     def advance(self, chances: Chances, slabs: list[Slab]) -> None:

@@ -42,6 +42,12 @@ def walk_particles(
             f"particles of a mixture walk only if they do not feel each other, and so do not cover "
             f"{', '.join(hindrances)}; use --mean-field"
         )
+    for loss in (each.loss for each in physics.species if each.loss.constant != 0):
+        if hindrances or loss.variables:
+            raise InputError(
+                f"particles cover {loss.key} only if they do not feel each other, and it depends "
+                "on the position alone; use --mean-field"
+            )
     if physics.composition.named and not hindrances:
         number = -(-number // REPLICAS) * REPLICAS
     ensemble = _Ensemble(case, number, seed, progress)
@@ -100,14 +106,14 @@ class _Ensemble:
     def throngs(self) -> tuple[Array, float]:
         """Particles that interact, all of them in each replica."""
         case, (chances, slabs), mine = self._case, self._slabs(), self._mine(REPLICAS)
-        (density,), (species,) = case.start, case.physics.species
+        (density,) = case.start
         unit = density.sum() / self._particles
         found = np.zeros((1, REPLICAS, len(self._times), case.lattice.size))
         for place, (replica, seed) in enumerate(mine):
             rng = np.random.default_rng(seed)
             # Evenly, not at random, or a full site would start over its capacity.
             placed = np.floor(np.cumsum(density) / unit + rng.uniform(1e-6, 1 - 1e-6)).astype(int)
-            swarm = Throng(case.lattice, species, np.diff(placed, prepend=0), rng)
+            swarm = Throng(case, 0, np.diff(placed, prepend=0), rng)
             for done, (start, stop) in enumerate([(0.0, 0.0), *slabs]):
                 if stop:
                     swarm.advance(chances, start, stop, unit)

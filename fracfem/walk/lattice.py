@@ -3,7 +3,8 @@
 An escaped particle jumps right with the chance q(ρ(x+h)) a(ρ(x−h)) (1/2 + bias), left with the
 mirror image, and otherwise stays. The bias is χ (S(x+h) − S(x−h))/8 + F h/4. In 2D it then makes
 the same attempt along y. Sites are the centres of cells, so a wall lies half a spacing outside the
-last one; what is needed beyond it is extrapolated.
+last one; what is needed beyond it is extrapolated. Before all that, it is lost with the chance
+loss·h²/2.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from fracfem.model.coefficients.places import describe
 from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.local.physics import Physics
 from fracfem.model.local.terms import SiteSpecies
+from fracfem.solve.outset import Age, ages_at_start
 from fracfem.solve.schedule import Schedule
 
 
@@ -34,6 +36,7 @@ class Lattice:
     low: Array
     spacing: Array
     shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
 
     @property
     def size(self) -> int:
@@ -54,12 +57,15 @@ class Lattice:
 
     def readiness(self, species: SiteSpecies) -> Array:
         """The chance of an attempt along each axis: below 1 if its spacing exceeds the jump."""
-        return (2 * species.law.spread if species.law else 0.0) / self.spacing**2
+        scales = 1.0 if species.anisotropy is None else species.anisotropy[0].diagonal()
+        return (2 * species.law.spread if species.law else 0.0) * scales / self.spacing**2
 
     @cached_property
     def neighbours(self) -> Array:
         """For each axis and site, the site behind and the one ahead; −1 for a wall."""
         index = np.pad(np.arange(self.size).reshape(self.shape), 1, constant_values=-1)
+        for axis in np.flatnonzero(self.periodic):
+            index.swapaxes(0, axis)[[0, -1]] = index.swapaxes(0, axis)[[-2, 1]]
         inner = (slice(1, -1),) * len(self.shape)
         return np.array(
             [
@@ -71,10 +77,13 @@ class Lattice:
     def weights(self, points: Array, extrapolate: bool = True) -> tuple[Array, Array]:
         """The sites around each point, and their weights in a linear interpolation."""
         position = (points - self.low) / self.spacing - 0.5
-        first = np.floor(position).clip(0, np.array(self.shape) - 2).astype(int)
+        within = np.floor(position).clip(0, np.array(self.shape) - 2)
+        first = np.where(self.periodic, np.floor(position), within).astype(int)
         share = position - first if extrapolate else (position - first).clip(0, 1)
         corners = np.array(list(itertools.product((0, 1), repeat=len(self.shape))))
-        sites = np.ravel_multi_index(tuple(np.moveaxis(first[:, None] + corners, 2, 0)), self.shape)
+        sites = np.ravel_multi_index(
+            tuple(np.moveaxis(first[:, None] + corners, 2, 0)), self.shape, mode="wrap"
+        )
         return sites, np.where(corners, share[:, None], 1 - share[:, None]).prod(axis=2)
 
 
@@ -87,6 +96,12 @@ class LatticeCase:
     physics: Physics
     start: Array
     schedule: Schedule
+    age: Age
+
+    @property
+    def ages(self) -> list[float]:
+        """How long each species has been there before t = 0."""
+        return ages_at_start(self.physics.composition, self.age)
 
 
 def biases(lattice: Lattice, species: SiteSpecies, known: Known) -> list[Values]:
@@ -95,7 +110,10 @@ def biases(lattice: Lattice, species: SiteSpecies, known: Known) -> list[Values]
     signal, found = filled(known["S"], lattice.size).reshape(lattice.shape), []
     for axis, h in enumerate(lattice.spacing):
         force = species.force[axis].checked(known) if species.force else 0.0
-        found.append(chi * (np.gradient(signal, axis=axis).ravel() / 4) + force * h / 4)
+        rises = np.gradient(signal, axis=axis)
+        if lattice.periodic[axis]:
+            rises = (np.roll(signal, -1, axis) - np.roll(signal, 1, axis)) / 2
+        found.append(chi * (rises.ravel() / 4) + force * h / 4)
         if not (size := np.abs(found[-1])).max() <= 0.5:
             table = species.signal.key.removesuffix(".signal")
             raise InputError(
@@ -106,6 +124,18 @@ def biases(lattice: Lattice, species: SiteSpecies, known: Known) -> list[Values]
                 "the power law add cells"
             )
     return found
+
+
+def loss_chances(species: SiteSpecies, loss: Values) -> Values:
+    """That of being lost after an escape, refused if it is above 1."""
+    assert species.law is not None
+    if not np.max(chances := loss * species.law.spread) <= 1:
+        raise InputError(
+            f"{species.loss.key} is too high for the lattice: a jump would end in a loss with the "
+            f"probability {np.max(chances):.3g}; shorten {species.species.law_table}.jump, or add "
+            "cells"
+        )
+    return chances
 
 
 def check_chances(species: SiteSpecies, q: Values, a: Values) -> None:

@@ -18,7 +18,7 @@ from fracfem.model.formulas.dual import Dual, Quantity, filled, value_of
 from fracfem.model.local.physics import Physics, Terms
 from fracfem.model.local.stage import NoConvergence, Solution, Stage
 from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
-from fracfem.walk.lattice import Lattice, biases, check_chances
+from fracfem.walk.lattice import Lattice, biases, check_chances, loss_chances
 
 
 @dataclass(slots=True)
@@ -108,6 +108,7 @@ class MeanField:
         for f in self.physics.laws:
             species, own = self.physics.species[f], terms.species[f]
             biases(self._lattice, species, own.known)
+            loss_chances(species, value_of(species.loss(own.known)))
             check_chances(species, value_of(own.filling), value_of(own.adhesion))
 
     def _factorise(
@@ -153,6 +154,8 @@ class MeanField:
 
         q, a, signal = lift(terms.filling), lift(terms.adhesion), lift(known["S"])
         flying, net = lift(terms.u / species.law.spread), lift(0.0)
+        if species.loss.constant != 0:
+            flying *= lift(1 - species.law.spread * species.loss(known))
         chi, readiness = species.sensitivity(known), lattice.readiness(species)
         for axis, (moves, looks) in enumerate(self._ways):
             force = species.force[axis](known) if species.force else 0.0

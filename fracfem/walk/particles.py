@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.model.local.terms import SiteSpecies
+from fracfem.errors import InputError
+from fracfem.model.formulas.dual import filled
+from fracfem.solve.start import plain_terms
 from fracfem.walk import events
 from fracfem.walk.chances import LEVELS, Chances, Slab
-from fracfem.walk.lattice import Lattice
+from fracfem.walk.lattice import LatticeCase, loss_chances
+
+MOST_WAITS = 100_000
 
 
 class Happenings(NamedTuple):
@@ -21,17 +25,16 @@ class Happenings(NamedTuple):
 
 
 class Swarm:
-    """Particles of one species, all of age zero at the start."""
+    """Particles of one species."""
 
-    def __init__(
-        self, lattice: Lattice, species: SiteSpecies, counts: Array, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, case: LatticeCase, f: int, counts: Array, rng: np.random.Generator) -> None:
+        lattice, species = case.lattice, case.physics.species[f]
         self._species, self._rng, self._size = species, rng, lattice.size
         self._uniform = species.law is None or species.law.uniform
         site = np.repeat(np.arange(lattice.size, dtype=np.int32), counts)
         self._crowd = events.Crowd(
             site,
-            self._waits(site),
+            self._first_waits(case, site),
             counts[:0].copy(),
             lattice.neighbours,
             lattice.readiness(species),
@@ -44,6 +47,23 @@ class Swarm:
 
     def __len__(self) -> int:
         return len(self._crowd.site)
+
+    def _first_waits(self, case: LatticeCase, sites: Array) -> Array:
+        """Those that have been there before t = 0 have been waiting and escaping on the spot."""
+        f = self._species.index
+        if not (case.ages[f] and self._species.law):
+            return self._waits(sites)
+        rates = filled(plain_terms(case.physics, 0.0, case.start).species[f].rate, self._size)
+        with np.errstate(divide="ignore"):  # tempering begins a wait anew
+            due = -np.minimum(
+                self._rng.standard_exponential(len(sites)) / rates[sites], case.ages[f]
+            )
+        early = np.arange(len(sites))
+        for _ in range(MOST_WAITS):
+            due[early] += self._waits(sites[early])
+            if not (early := early[due[early] < 0]).size:
+                return due
+        raise InputError("initial.age spans too many waits for particles; use --mean-field")
 
     def _waits(self, sites: Array) -> Array:
         if (law := self._species.law) is None:
@@ -68,6 +88,7 @@ class Loners(Swarm):
             np.ones(len(crowd.site), dtype=bool),
             [(fates[:0], crowd.site[:0], clock[:0])],
         )
+        losing, origins = self._species.loss.constant != 0, crowd.site.copy()
         while count := events.stride(self._rng, slab, crowd, active, clock, fates):
             active, clock = active[:count], clock[:count]
             jumpers, times = active, clock
@@ -76,6 +97,13 @@ class Loners(Swarm):
                 reacted.append((which, crowd.site[active[reacts]], clock[reacts]))
                 alive[active[reacts]] = ~fatal[which]
                 jumpers, times = active[~reacts], clock[~reacts]
+                active, clock = active[alive[active]], clock[alive[active]]
+            if losing:
+                chances = filled(
+                    loss_chances(self._species, self._species.loss.checked({})), self._size
+                )
+                alive[jumpers] = self._rng.random(len(jumpers)) >= chances[origins[jumpers]]
+                origins[jumpers] = crowd.site[jumpers]
                 active, clock = active[alive[active]], clock[alive[active]]
             crowd.due[jumpers] = times + self._waits(crowd.site[jumpers])
             self.jumps += len(jumpers)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -10,12 +11,13 @@ import numpy as np
 
 from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
-from fracfem.mesh.domain import as_domain
+from fracfem.mesh.domain import as_domain, periodic_axes
 from fracfem.mesh.probes import as_points
 from fracfem.model.coefficients.field import values_at
-from fracfem.model.coefficients.places import Places
+from fracfem.model.coefficients.places import AXES, Places
 from fracfem.model.coefficients.rules import Coefficient, Rule, number_in
 from fracfem.model.laws.mittag_leffler import MittagLeffler
+from fracfem.model.laws.mobile_immobile import MobileImmobile, MobileImmobileWalk
 from fracfem.model.local.physics import Physics
 from fracfem.model.local.terms import SiteSpecies
 from fracfem.model.mixture import composition_of
@@ -43,7 +45,8 @@ def on_lattice(case: Case) -> LatticeCase:
     if empty := [name for name, inside in regions.items() if not inside.any()]:
         raise InputError(f"regions.{empty[0]} holds no site of the lattice; shorten waiting.jump")
     places = replace(places, regions=regions)
-    species = [_jumping(each, lattice) for each in Physics(composition, places).species]
+    jump = float(lattice.spacing.min()) / _longest_stretch(composition)
+    species = [_jumping(each, jump) for each in Physics(composition, places).species]
     physics = Physics(replace(composition, species=tuple(species)), places)
     starts = starts_of(composition, case.initial)
     points = {k: _released(lattice, k, s) for k, s in starts.items() if isinstance(s, PointRelease)}
@@ -52,7 +55,9 @@ def on_lattice(case: Case) -> LatticeCase:
         raise InputError(
             f"{next(iter(starts))} is zero at every site of the lattice, so nobody walks"
         )
-    return LatticeCase(as_domain(case.mesh).mesh.comm, lattice, physics, start, schedule_of(case))
+    return LatticeCase(
+        as_domain(case.mesh).mesh.comm, lattice, physics, start, schedule_of(case), case.age
+    )
 
 
 def _released(lattice: Lattice, key: str, release: PointRelease) -> Array:
@@ -61,9 +66,12 @@ def _released(lattice: Lattice, key: str, release: PointRelease) -> Array:
     return np.bincount(sites[0], weights[0], lattice.size) * (release.mass / lattice.volume)
 
 
-def _jumping(species: SiteSpecies, lattice: Lattice) -> Species:
+def _jumping(species: SiteSpecies, jump: float) -> Species:
     """The power law becomes the Mittag-Leffler law that tends to it, with the lattice's jump."""
-    law, jump = species.law, float(lattice.spacing.min())
+    law, given = species.law, species.species.law
+    if isinstance(given, MobileImmobile):
+        walking = MobileImmobileWalk(given.mu, given.diffusivity, given.trapping, jump)
+        return replace(species.species, law=walking)
     if law is None or law.finite_jump or law.order is None:
         return species.species
     tau0 = np.power(jump**2 / 2 * law.kernel(1.0), 1 / law.order)
@@ -73,6 +81,21 @@ def _jumping(species: SiteSpecies, lattice: Lattice) -> Species:
             "cells, or other units"
         )
     return replace(species.species, law=MittagLeffler(_fixed(law.order), _fixed(tau0), jump))
+
+
+def _longest_stretch(composition: Composition) -> float:
+    """By how much anisotropy lengthens a jump. Refuses one that the lattice cannot have."""
+    diagonal = [1.0]
+    for terms in (each.anisotropy for each in composition.species if each.anisotropy):
+        entries = np.array([number_in(key, value) for key, value, _ in terms], dtype=float)
+        matrix = entries.reshape(math.isqrt(len(entries)), -1)
+        if not np.array_equal(matrix, np.diag(matrix.diagonal())):
+            raise InputError(
+                f"the walk jumps along the axes, and so covers {terms[0].key} only as a diagonal "
+                "matrix of numbers; use 'fracfem run'"
+            )
+        diagonal.append(matrix.max())
+    return math.sqrt(max(diagonal))
 
 
 def _fixed(values: Values) -> Coefficient:
@@ -86,8 +109,11 @@ def _refuse_uncovered(case: Case, composition: Composition) -> None:
         "[stationary]": not in_time(case),
         "[chemical]": len(kinds) < len(composition.species),
         **{key: number_in(key, value) != 0 for key, value, _ in growth},
-        **{term.key.rpartition(".")[0]: True for each in kinds for term in each.walls.values()},
-        **{f'initial.age = "{age}"': age != "zero" for age in ages_at_start(composition, case.age)},
+        **{each.terms["source"].key: True for each in kinds if each.points},
+        **{wall.key: True for each in kinds for wall in each.walls.values()},
+        'initial.age = "equilibrium"': math.inf in ages_at_start(composition, case.age),
+        "mesh.symmetry": as_domain(case.mesh).symmetry is not None,
+        "output.fluxes": len(case.fluxes) > 0,
         "signed": any(each.signed for each in kinds),
         "output.ages": len(case.ages) > 0,
     }
@@ -122,11 +148,16 @@ def _lattice(case: Case, composition: Composition) -> Lattice:
                 raise InputError(f"the walk does not cover a {key} that varies; give one number")
             jumps.append(jump)
     cells = np.array([len(each) - 1 for each in lines])
-    counts = np.floor(sides / max(jumps) * (1 + 1e-9)) if jumps else cells
+    counts = (
+        np.floor(sides / max(jumps) / _longest_stretch(composition) * (1 + 1e-9))
+        if jumps
+        else cells
+    )
     if counts.min() < 3 or counts.prod() > MOST_SITES:
         raise InputError(
             f"the lattice would have {' × '.join(f'{n:g}' for n in counts)} sites, and needs "
             f"from 3 an axis to {MOST_SITES:.0e} in all; change waiting.jump, or for the power "
             "law mesh.cells"
         )
-    return Lattice(low, sides / counts, tuple(int(n) for n in counts))
+    periodic = tuple(axis in periodic_axes(domain) for axis in AXES[: len(counts)])
+    return Lattice(low, sides / counts, tuple(int(n) for n in counts), periodic)

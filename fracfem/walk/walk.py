@@ -50,7 +50,7 @@ def walk_case(
     from fracfem.walk.mean_field import MeanField
 
     space, schedule = MeanField(case.lattice, case.physics), case.schedule
-    march, found = march_from(Outset(space, case.start, schedule)), {0.0: case.start}
+    march, found = march_from(Outset(space, case.start, schedule, case.age)), {0.0: case.start}
     while march.t < schedule.end:
         found |= {
             each.t: each.unknowns for each in march.advance().reached if each.t in schedule.times

@@ -243,6 +243,8 @@ def test_a_wrong_installation_is_told_what_to_do(tmp_path, prelude, environment,
 @pytest.mark.parametrize("name", bundled())
 def test_every_example_runs(cli, case, tmp_path, name):
     assert name in cli("example")[1]
+    if ".geo" in bundled()[name]:
+        pytest.importorskip("gmsh")
     case.write_text(cli("example", name)[1])
     assert cli(*RUN)[0] == 0
     summaries = [json.loads(path.read_text()) for path in tmp_path.glob("out/**/summary.json")]

@@ -26,8 +26,10 @@ def with_chemical(mu):
         force=["y", 1],
         death="rho*c",
         source="sin(rho)",
+        loss="c",
+        anisotropy=[["1 + x", 0.2], [0.2, 1]],
         chemical=Chemical(diffusivity="1 + x", reaction="rho^2 - c^2"),
-        boundary={"top": Boundary(leak="1 + rho"), "right": Boundary(influx="c")},
+        boundary={"top": Boundary(leak="1 + rho"), "right": Boundary(influx="c", leak=1)},
         regions=REGIONS,
     )
 
@@ -45,7 +47,8 @@ def entangled(mu):
         boundary={"top": Boundary(leak="1 + B")},
     )
     second = Model(Exponential(1, 1), tempering=lambda A: A * A, source="sin(C)")
-    third = Model(PowerLaw(0.5, 1), boundary={"right": Boundary(influx="A")})
+    walls = {"right": Boundary(influx="A"), "top": Boundary(outflow=True)}
+    third = Model(PowerLaw(0.5, 1), force=[0, "A"], signal="y", loss="B", boundary=walls)
     reactions = {"2 A + B -> 3 C": "1 + C", "C -> A": 2, "-> B": "x"}
     return Mixture({"A": first, "B": second, "C": third}, reactions, regions=REGIONS)
 

@@ -77,6 +77,27 @@ for name, mesh in (
     solver = prepared(Case(gel, mesh, "x < 0.3", [1], steps=3))
     (state,) = solver.states()
     found[f"a mesh {name}"] = [state.mass, state.max, solver.watch.record.error]
+column = Model(
+    fracfem.MobileImmobile({"gel": 0.4, "elsewhere": 0.8}, 0.1, 1),
+    force=[1, 2],
+    signal="y^2",
+    anisotropy=[[1, 0.2], [0.2, 1]],
+    source=fracfem.PointSource([1, 0.4]),
+    boundary={"bottom": Boundary(density="1 + x*(1 - x)"), "top": Boundary(outflow=True)},
+    regions=whole.regions,
+)
+for degree in (1, 3):
+    tube = fracfem.Domain(create_unit_square(world, 4, 3), degree=degree, periodic=["x"])
+    (state,) = evolve(column, tube, "1 + (x < 0.3)", [1], steps=3, age=0.5)
+    found[f"periodic at degree {degree}"] = [
+        state.mass,
+        state.outflow("top"),
+        state.outflow("bottom"),
+        *state.probe([[0, 0.6], [0.9, 1]]),
+    ]
+ball = fracfem.Domain(meshes["square"], symmetry="cylinder")
+rest = stationary(Model(PowerLaw(1, 1), source="y", boundary={"rim": Boundary(density=0)}), ball)
+found["symmetry"] = [rest.mass, rest.outflow("top"), world.allreduce(rest.flux.x.array.max(), max)]
 found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_SELF, 5), 0.5).max]
 found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3

@@ -12,17 +12,20 @@ from support import ROOT, line
 TIME = "end rtol max_step max_steps steps grading scheme age"
 # Arguments in their order, with a star before those that go by name only.
 CALLS = {
-    "evolve": f"model mesh initial times * {TIME} ages every_step",
+    "evolve": f"model mesh initial times * {TIME} ages fluxes every_step",
     "stationary": "model mesh mass * initial ages",
-    "Case": f"model mesh initial times * {TIME} mass probes averages ages",
+    "Case": f"model mesh initial times * {TIME} mass probes averages ages fluxes",
     "Model": (
         "waiting * tempering volume_filling adhesion signal sensitivity force death source "
-        "signed chemical boundary regions"
+        "loss anisotropy signed chemical boundary regions"
     ),
     "Mixture": "species reactions * regions",
-    "Boundary": "* density influx leak",
+    "Boundary": "* density influx leak outflow",
     "Chemical": "* diffusivity reaction initial",
     "PointRelease": "point mass",
+    "PointSource": "point rate",
+    "MobileImmobile": "mu diffusivity trapping",
+    "TruncatedPower": "mu tau0 cutoff jump",
     "PowerLaw": "mu diffusivity",
     "MittagLeffler": "mu tau0 jump",
     "Pareto": "mu tau0 jump",
@@ -30,10 +33,10 @@ CALLS = {
     "Gamma": "tau0 jump",
     "MixedExponential": "weights rates jump",
     "coefficient": "variables * default above at_least at_most many",
-    "Domain": "mesh * regions boundaries degree rtol",
+    "Domain": "mesh * regions boundaries degree rtol symmetry periodic",
     "disk": "radius cells comm * degree rtol",
     "read_case": "file changes comm",
-    "read_mesh": "file comm * degree rtol",
+    "read_mesh": "file comm * degree rtol symmetry periodic",
     "read_values": "file column",
     "run": "case out * overwrite resume",
     "converge": "case within levels * exact",
@@ -42,7 +45,8 @@ CALLS = {
     "frap": "file * interval cells radius cell_radius tempering",
 }
 MEMBERS = {
-    "State": "t mass min max mean variance density chemical probe average ages",
+    "State": "t mass min max mean variance density chemical probe average ages "
+    "escape_rate flux outflow",
     "Walk": "times x density jumps probe",
     "Convergence": "cells steps errors orders expected other_error remarks",
     "Fit": "values stderr correlation rms chi_squared converged remarks data predicted solves",

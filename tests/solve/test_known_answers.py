@@ -20,6 +20,11 @@ def test_case_meets_its_independent_answer(path):
             found[times == state.t] = own.probe(points[times == state.t])
         assert (np.abs(found - wanted[name]) <= wanted["tolerance"]).all()
     assert solver.mass_error < 1e-11
+    if (series := path.with_suffix(".series.csv")).exists():
+        wanted, at = table(series), {state.t: state for state in states}
+        (name,) = wanted.keys() - {"t", "tolerance"}
+        found = [at[t].mass if name == "mass" else at[t].outflow(name[5:]) for t in wanted["t"]]
+        assert (np.abs(found - wanted[name]) <= wanted["tolerance"]).all()
 
 
 def test_figure_2_in_time_takes_few_steps_and_keeps_its_bounds():

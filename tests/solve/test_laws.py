@@ -17,6 +17,13 @@ def pareto(mu):
     return lambda s: 0.05 * mpmath.exp(0.05 * s) * mpmath.expint(mu, 0.05 * s)
 
 
+def truncated(mu, cutoff):
+    def density(s):
+        return pareto(mu + 1)(s + 1 / cutoff)
+
+    return lambda s: (1 - density(s) / density(0)) / s
+
+
 # Each law with the Laplace transform of its survival function.
 LAWS = {
     "exponential": (fracfem.Exponential(0.05, JUMP), lambda s: 1 / (s + 20)),
@@ -30,6 +37,10 @@ LAWS = {
         lambda s: 1 / (s + 0.01**-0.6 * s**0.4),
     ),
     **{f"pareto {mu}": (fracfem.Pareto(mu, 0.05, JUMP), pareto(mu)) for mu in (0.4, 1, 2, 3.5)},
+    **{
+        f"truncated {mu}": (fracfem.TruncatedPower(mu, 0.05, cutoff, JUMP), truncated(mu, cutoff))
+        for mu, cutoff in ((0.3, 1), (1, 1e9), (2.5, 0.01))
+    },
 }
 
 
@@ -51,6 +62,8 @@ def test_relaxation_matches_the_montroll_weiss_formula(name):
         fracfem.MixedExponential(["0.5*x", "1 - 0.5*x"], [1, "30 + 10*x"], JUMP),
         fracfem.MittagLeffler("0.8 - 0.3*S", 0.01, JUMP),
         fracfem.Pareto("0.5 + 2*x", "0.05*(1 + x)", JUMP),
+        fracfem.TruncatedPower("0.5 + x", 0.05, "1 + x", JUMP),
+        fracfem.MobileImmobile("0.4 + 0.6*x", 0.1, "2*x"),
     ],
     ids=lambda law: law.name,
 )
@@ -124,6 +137,28 @@ class TestAges:
         ]
         xi = [each * self.psi(name, age) for each, age in zip(arrivals, self.ages, strict=True)]
         assert state.ages([0.3])[0][0] == pytest.approx([*xi, 0], rel=1e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["gamma", "mixed", "mittag-leffler", "pareto 0.4"])
+def test_a_finite_age_is_a_run_that_began_earlier(name):
+    """An even density stays as it is, so its ages and escapes tell how long it has been there."""
+    model, settings = Model(LAWS[name][0], tempering=0.5), {"rtol": 1e-6, "ages": [0.05, 0.2, 0.6]}
+    (aged,) = evolve(model, line(2), 2.0, [0.1], age=0.3, **settings)
+    (fresh,) = evolve(model, line(2), 2.0, [0.4], **settings)
+    assert np.ravel(aged.ages([0.3])) == pytest.approx(
+        np.ravel(fresh.ages([0.3])), rel=1e-3, abs=1e-6
+    )
+    assert aged.escape_rate.x.array == pytest.approx(fresh.escape_rate.x.array, rel=1e-4)
+
+
+@pytest.mark.parametrize("age", [1e-9, 1e12])
+def test_an_age_far_from_the_length_of_the_run(age):
+    model = Model(PowerLaw(0.5, 0.1), tempering=0.2)
+    (found,), (limit,) = (
+        evolve(model, line(10), "x < 0.5", [1], rtol=1e-5, age=each)
+        for each in (age, "zero" if age < 1 else "equilibrium")
+    )
+    assert values(found) == pytest.approx(values(limit), abs=1e-4)
 
 
 def test_the_share_that_is_older_follows_the_arcsine_law():

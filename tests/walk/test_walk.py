@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import fracfem
 from fracfem import Boundary, Case, InputError, MittagLeffler, Model, PowerLaw, random_walk
-from support import COSINE, inverse, line, solved, square
+from support import CASE, COSINE, inverse, line, solved, square, table
 
 X = np.linspace(0.05, 0.95, 7)
 VARIABLE = Model(PowerLaw("0.4 + 0.5*x", 0.05))
@@ -137,6 +137,37 @@ def test_crowded_particles_agree_with_their_mean_field_in_two_dimensions():
     assert np.abs((found - mean.density) / errors).max() < 4
 
 
+@pytest.mark.parametrize(
+    ("law", "terms", "age"),
+    [
+        (fracfem.MobileImmobile(0.5, 0.05, 1), {"force": [3], "loss": "20*x"}, 0),
+        (fracfem.TruncatedPower(0.6, 0.002, 0.3, 0.025), {"anisotropy": [[2]], "force": [3]}, 0),
+        (PowerLaw(0.5, 0.05), {"signal": "sin(2*pi*x)/2", "tempering": 0.3}, 2),
+    ],
+    ids=["loss", "anisotropy", "age"],
+)
+def test_on_a_ring_particles_mean_field_and_elements_agree(law, terms, age):
+    ring = replace(line(30), periodic=True)
+    case = Case(Model(law, **terms), ring, "1 + 0.8*sin(2*pi*x)", [0.5], age=age)
+    mean = random_walk(case, mean_field=True)
+    found, errors = random_walk(case, 60_000).probe(mean.x)
+    assert np.abs((found - mean.density) / errors).max() < 4
+    (state,), _ = solved(replace(case, mesh=replace(ring, degree=2)))
+    assert mean.density[0] == pytest.approx(state.probe(mean.x), abs=0.015)
+
+
+def test_the_mean_field_runs_where_the_equation_is_ill_posed(cli, tmp_path):
+    (tmp_path / "case.toml").write_text(
+        CASE + '[model]\nvolume_filling = "1 - rho"\nadhesion = "1 - 0.9*rho"\n'
+    )
+    assert "fracfem walk --mean-field" in cli("run", "case.toml")[2]
+    code, _, said = cli("walk", "case.toml", "--mean-field", "--out", "out")
+    assert (code, "solved alone" in said) == (0, True)
+    series = table(tmp_path / "out/series.csv")
+    assert series["mass"] == pytest.approx(0.5)
+    assert 0.8 < series["max"][-1] <= 1
+
+
 def test_a_seed_fixes_the_walk():
     one, same, other = (
         random_walk(Case(VARIABLE, line(8), 1.0, [1]), 500, seed=seed).density for seed in (1, 1, 2)
@@ -150,6 +181,11 @@ def test_a_seed_fixes_the_walk():
     [
         ({"death": 1}, {}, "model.death"),
         ({"source": "x"}, {}, "model.source"),
+        ({"source": fracfem.PointSource(0.5)}, {}, "model.source"),
+        ({"anisotropy": [["1 + x"]]}, {}, "model.anisotropy"),
+        ({"loss": 1e4}, {}, "model.loss is too high"),
+        ({}, {"fluxes": ["left"]}, "output.fluxes"),
+        ({}, {"mesh": replace(line(10), symmetry="sphere")}, "mesh.symmetry"),
         ({"boundary": {"left": Boundary(leak=1)}}, {}, "boundary.left"),
         ({"chemical": fracfem.Chemical(diffusivity=1)}, {}, "chemical"),
         ({"tempering": 1}, {"age": "equilibrium"}, "initial.age"),

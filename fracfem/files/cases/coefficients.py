@@ -45,6 +45,7 @@ class CoefficientReader:
             species,
         )
         self._measurements, self._comm = measurements, comm
+        self.regions = list(document.tables.get("regions", {}))
         if clash := [name for name in species if name in self.parameters]:
             raise InputError(f"species.{clash[0]}: a parameter has this name; rename one of them")
 

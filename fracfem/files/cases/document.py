@@ -19,6 +19,8 @@ from fracfem.model.formulas.parser import RESERVED, names_in, plain
 FORMAT = 1
 MAX_BYTES = 1_000_000
 MAX_RUNS = 1000
+BUNDLED = "example:"
+"""Before the name of a mesh file, it means one that comes with fracfem."""
 NAMED = ("parameters", "sweep", "regions", "boundary", "species", "reactions")
 """The tables whose keys are the user's own names."""
 TABLES = (*NAMED, "mesh", "waiting", "model", "chemical", "initial", "time", "stationary", "output")
@@ -184,7 +186,9 @@ class Document:
                 return value
             return {
                 key: os.path.relpath((self.folder / each).resolve(), folder.resolve())
-                if key.casefold() == "file" and isinstance(each, str)
+                if key.casefold() == "file"
+                and isinstance(each, str)
+                and not each.startswith(BUNDLED)
                 else moved(each)
                 for key, each in value.items()
             }
@@ -212,5 +216,5 @@ def _formulas(value: object) -> Iterator[str]:
         for each in value:
             yield from _formulas(each)
     elif isinstance(value, dict):
-        words = ("file", "column", "law", "scheme", "age", "averages")
+        words = ("file", "column", "law", "scheme", "averages", "fluxes", "symmetry", "periodic")
         yield from _formulas([each for key, each in value.items() if key.casefold() not in words])

@@ -6,12 +6,14 @@ from fracfem.errors import InputError, blaming, unknown
 from fracfem.files.cases import schema
 from fracfem.files.cases.coefficients import CoefficientReader
 from fracfem.files.cases.toml import Table, Value
-from fracfem.model.coefficients.rules import Coefficient, rules_of
+from fracfem.model.coefficients.rules import Coefficient, entries, rules_of
 from fracfem.model.laws.base import LAWS, WaitingLaw
 from fracfem.model.mixture import Mixture
-from fracfem.model.model import Boundary, Chemical, Model, PointRelease
+from fracfem.model.model import Boundary, Chemical, Model, PointRelease, PointSource
 from fracfem.model.reactions import reaction_key
 from fracfem.solve.start import Start
+
+_TERMS = (*rules_of(Model), "anisotropy")
 
 
 def read_model(tables: Table, reader: CoefficientReader) -> Model:
@@ -22,7 +24,7 @@ def read_model(tables: Table, reader: CoefficientReader) -> Model:
         )
     waiting, chemical = dict(tables["waiting"]), None
     law = _law("waiting", waiting)
-    terms = schema.folded("model", tables.get("model", {}), [*rules_of(Model), "signed"])
+    terms = schema.folded("model", tables.get("model", {}), [*_TERMS, "signed"])
     signed = schema.flag("model.signed", terms.pop("signed", False))
     if "chemical" in tables:
         chemical = Chemical(**reader.arguments(Chemical, "chemical", tables["chemical"]))
@@ -32,7 +34,7 @@ def read_model(tables: Table, reader: CoefficientReader) -> Model:
         chemical=chemical,
         boundary=_walls("boundary", tables.get("boundary", {}), reader, signed),
         regions=_regions(tables, reader),
-        **reader.arguments(Model, "model", terms),
+        **_terms("model", terms, reader, signed),
     )
 
 
@@ -53,7 +55,7 @@ def read_mixture(tables: Table, reader: CoefficientReader) -> Mixture:
     )
 
 
-def read_start(name: str, table: Value, reader: CoefficientReader) -> tuple[Start, str]:
+def read_start(name: str, table: Value, reader: CoefficientReader) -> tuple[Start, str | float]:
     """The start and its age, from a table with the keys of [initial]."""
     start = schema.validated(schema.InitialTable, name, table, reader.parameters)
     if (start.density is None) == (start.point is None):
@@ -67,7 +69,7 @@ def read_start(name: str, table: Value, reader: CoefficientReader) -> tuple[Star
 
 def read_starts(
     tables: Table, reader: CoefficientReader
-) -> tuple[dict[str, Start], dict[str, str]]:
+) -> tuple[dict[str, Start], dict[str, str | float]]:
     """The start and the age of each species. [initial] may give the age of all."""
     common = schema.validated(
         schema.InitialTable, "initial", tables.get("initial", {}), reader.parameters
@@ -89,18 +91,51 @@ def read_starts(
 
 def _species(name: str, table: Value, reader: CoefficientReader) -> Model:
     own = schema.folded(name, table)
-    law, terms = _law(name, own), rules_of(Model)
-    own = schema.folded(name, own, ["law", *rules_of(law), *terms, "signed", "initial", "boundary"])
+    law = _law(name, own)
+    own = schema.folded(
+        name, own, ["law", *rules_of(law), *_TERMS, "signed", "initial", "boundary"]
+    )
     signed = schema.flag(f"{name}.signed", own.get("signed", False))
     waiting = {key: own[key] for key in rules_of(law) if key in own}
     waiting = {"mu": 1.0} | waiting if "mu" in rules_of(law) else waiting
     parameters = reader.arguments(law, name, waiting, f"the law '{law.name}'")
     walls = _walls(f"{name}.boundary", own.get("boundary", {}), reader, signed)
-    arguments = reader.arguments(
-        Model, name, {key: own[key] for key in terms if key in own}, signed=signed
-    )
+    arguments = _terms(name, {key: own[key] for key in _TERMS if key in own}, reader, signed)
     with blaming(name):
         return Model(law(**parameters), signed=signed, boundary=walls, **arguments)
+
+
+def _terms(name: str, table: Table, reader: CoefficientReader, signed: bool) -> Table:
+    """The arguments of a `Model` that its own table gives."""
+    matrix, sources = table.pop("anisotropy", None), entries(table.get("source", []))
+    points = [each for each in sources if _is_point(each, reader)]
+    if points or isinstance(table.get("source"), list):
+        del table["source"]
+    found = reader.arguments(Model, name, table, signed=signed)
+    if matrix is not None:
+        key = f"{name}.anisotropy"
+        found["anisotropy"] = [[reader.value(key, v) for v in entries(r)] for r in entries(matrix)]
+    if sources and "source" not in table:
+        key = f"{name}.source"
+        found["source"] = [
+            _point(key, each, reader) if each in points else reader.value(key, each)
+            for each in sources
+        ]
+    return found
+
+
+def _is_point(value: Value, reader: CoefficientReader) -> bool:
+    """A table by region may have a region that is named so."""
+    if not isinstance(value, dict):
+        return False
+    point = next((each for key, each in value.items() if key.casefold() == "point"), None)
+    rated = {*map(str.casefold, value)} == {"point", "rate"}
+    return isinstance(point, list) or (rated and "point" not in reader.regions)
+
+
+def _point(key: str, table: Table, reader: CoefficientReader) -> PointSource:
+    source = schema.validated(schema.PointTable, key, table, reader.parameters)
+    return PointSource(source.point, reader.value(f"{key}.rate", source.rate, ("rate",)))
 
 
 def _law(name: str, table: Table) -> type[WaitingLaw]:
@@ -114,10 +149,14 @@ def _law(name: str, table: Table) -> type[WaitingLaw]:
 def _walls(name: str, table: Value, reader: CoefficientReader, signed: bool) -> dict[str, Boundary]:
     if not isinstance(table, dict):
         raise InputError(f"{name} must name walls, as in boundary.left = {{ leak = 1 }}")
-    return {
-        wall: Boundary(**reader.arguments(Boundary, f"{name}.{wall}", condition, signed=signed))
-        for wall, condition in table.items()
-    }
+    walls = {}
+    for wall, given in table.items():
+        condition = schema.folded(key := f"{name}.{wall}", given, [*rules_of(Boundary), "outflow"])
+        outflow = schema.flag(f"{key}.outflow", condition.pop("outflow", False))
+        if condition or outflow or not given:
+            terms = reader.arguments(Boundary, key, condition, signed=signed)
+            walls[wall] = Boundary(**terms, outflow=outflow)
+    return walls
 
 
 def _regions(tables: Table, reader: CoefficientReader) -> dict[str, Coefficient]:

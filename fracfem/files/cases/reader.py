@@ -14,7 +14,7 @@ from mpi4py import MPI
 from fracfem.errors import InputError, blaming
 from fracfem.files.cases import schema
 from fracfem.files.cases.coefficients import CoefficientReader, Measurements
-from fracfem.files.cases.document import Document
+from fracfem.files.cases.document import BUNDLED, Document
 from fracfem.files.cases.models import read_mixture, read_model, read_start, read_starts
 from fracfem.mesh import shapes
 from fracfem.mesh.domain import Domain
@@ -103,7 +103,8 @@ class CaseReader:
 
 
 def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Domain:
-    given = table.model_dump(exclude_none=True, exclude={"cells", "degree", "rtol"})
+    settings = table.model_dump(include={"degree", "rtol", "symmetry", "periodic"})
+    given = table.model_dump(exclude_none=True, exclude={"cells", *settings})
     if len(given) != 1:
         raise InputError("[mesh] needs exactly one of interval, rectangle, box, disk and file")
     ((kind, shape),) = given.items()
@@ -114,8 +115,11 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
             raise InputError(
                 "mesh.cells has no use with mesh.file, which has its own cells; remove it"
             )
+        if shape.startswith(BUNDLED):
+            folder, shape = Path(__file__).parents[2] / "examples", Path(shape[len(BUNDLED) :]).name
         with blaming("mesh.file"):
-            return read_mesh(folder / shape, comm, degree=table.degree, rtol=table.rtol)
+            domain = read_mesh(folder / shape, comm)
+        return replace(domain, **settings)
     dimension = {"rectangle": 2, "box": 3}.get(kind, 1)
     cells = table.cells or ([FIRST_CELLS.get(kind, 16)] if table.rtol is not None else [])
     if len(cells) not in (1, dimension):
@@ -125,7 +129,7 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
             "give mesh.rtol"
         )
     if kind == "disk":
-        return shapes.disk(shape, cells[0], comm, degree=table.degree, rtol=table.rtol)
+        return replace(shapes.disk(shape, cells[0], comm, degree=table.degree), **settings)
     corners = [[each] for each in shape] if kind == "interval" else shape
     if [len(each) for each in corners] != [dimension] * 2 or not all(
         1e-60 < b - a < 1e60 and b - a > 1e-8 * math.hypot(a, b)
@@ -142,6 +146,4 @@ def _build_domain(table: schema.MeshTable, folder: Path, comm: MPI.Comm) -> Doma
         cells = [
             min(math.ceil(n * side / mean), 2000) for n, side in zip(cells, sides, strict=True)
         ]
-    return replace(
-        shapes.block(comm, corners[0], corners[1], cells), degree=table.degree, rtol=table.rtol
-    )
+    return replace(shapes.block(comm, corners[0], corners[1], cells), **settings)

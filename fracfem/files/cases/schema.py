@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, Va
 
 from fracfem.errors import InputError, unknown
 from fracfem.files.cases import toml
-from fracfem.model.formulas.parser import parse
+from fracfem.model.formulas.parser import parse, plain
 
 
 def number(value: object, parameters: Mapping[str, float]) -> float:
@@ -58,6 +58,23 @@ def keyword(value: object) -> str:
     )
 
 
+def _axes(value: object) -> bool | list[str]:
+    if (word := str(value).casefold()) in ("true", "false"):
+        return word == "true"
+    return [keyword(each) for each in (value if isinstance(value, list) else [value])]
+
+
+def _age(value: object, info: ValidationInfo) -> str | float:
+    """A lone word that is no parameter names a start."""
+    if (
+        isinstance(value, str)
+        and value.strip().isalpha()
+        and plain(value) not in (info.context or {})
+    ):
+        return keyword(value)
+    return _number(value, info)
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Numbers = Annotated[list[Number], Listed]
@@ -81,13 +98,20 @@ class MeshTable(Table):
     cells: Annotated[list[Count], Listed] | None = None
     degree: Count = 1
     rtol: Number | None = None
+    symmetry: Keyword | None = None
+    periodic: Annotated[bool | list[str], BeforeValidator(_axes)] = False
+
+
+class PointTable(Table):
+    point: Numbers
+    rate: object = 1.0
 
 
 class InitialTable(Table):
     density: object = None
     point: Numbers | None = None
     mass: Number | None = None
-    age: Keyword = "zero"
+    age: Annotated[str | float, BeforeValidator(_age)] = "zero"
 
 
 class TimeTable(Table):
@@ -109,6 +133,7 @@ class OutputTable(Table):
     probes: Annotated[list[Numbers], Listed] = []
     averages: Annotated[list[Word], Listed] = []
     ages: Numbers = []
+    fluxes: Annotated[list[Word], Listed] = []
 
 
 def folded(name: str, table: object, known: Iterable[str] | None = None) -> toml.Table:

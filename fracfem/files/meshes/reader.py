@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -42,11 +43,18 @@ def read_mesh(
     *,
     degree: int = 1,
     rtol: float | None = None,
+    symmetry: str | None = None,
+    periodic: bool | Sequence[str | int] = False,
 ) -> Domain:
-    """Read a gmsh (`.msh`, `.geo`) or XDMF file. Its groups name regions and walls. Collective."""
+    """Read a gmsh (`.msh`, `.geo`) or XDMF file. Its groups name regions and walls. Collective.
+
+    The other arguments are those of `Domain`.
+    """
     with together(comm):
         arrays = _read(Path(file)) if comm.rank == 0 else None
-    return replace(distribute(comm, arrays), degree=degree, rtol=rtol)
+    return replace(
+        distribute(comm, arrays), degree=degree, rtol=rtol, symmetry=symmetry, periodic=periodic
+    )
 
 
 def _read(path: Path) -> MeshArrays:

@@ -60,11 +60,13 @@ def overlay(species: Sequence[Comparison], title: str) -> Figure:
     """The walk's marks, with error bars, over the finite elements' lines."""
     figure, panels = new_figure(min(len(species), 3), -(-len(species) // 3))
     for panel, (name, lines, marks) in zip(panels, species, strict=False):
-        for (label, line), colour in zip(lines.items(), shades(len(lines)), strict=True):
-            panel.plot(*line, color=colour, label=label)
+        for label, colour in zip(marks, shades(len(marks)), strict=True):
+            panel.plot(*lines.get(label, ([], [])), color=colour, label=label)
             panel.errorbar(*marks[label], fmt="o", color=colour, markersize=2.5, elinewidth=0.8)
         panel.set(xlabel="position x", ylabel=density_label(name), xmargin=0)
-        panel.set_title(f"lines: finite elements; dots: {title}", fontsize="medium")
+        panel.set_title(
+            "lines: finite elements; " * bool(lines) + f"dots: {title}", fontsize="medium"
+        )
         panel.legend(frameon=False, fontsize="small")
     for panel in panels[len(species) :]:
         panel.remove()

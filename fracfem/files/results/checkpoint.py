@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
+from fracfem.fem.gauge import Flows
 from fracfem.files.results import stored_march
 from fracfem.files.results.fingerprint import differences
 from fracfem.files.results.folder import Folder
@@ -52,6 +53,7 @@ def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> 
         "times": run.schedule.times,
         "space": asdict(run.watch.record),
         "frames": [frame.t for frame in results.record.frames],
+        "flows": [frame.t for frame in results.record.frames if frame.flows],
         "pending": list(run.march.trajectory.age_counts.pending),
     }
     rows = (results.numbering.gather(values) for _, values in _members(run, results))
@@ -74,6 +76,7 @@ def _members(run: Run, results: Results) -> Iterator[tuple[str, Values]]:
     counts = {f"pending{i}": each for i, each in enumerate(pending.values())}
     for i, frame in enumerate(results.record.frames):
         groups[f"frame{i}"] = frame.unknowns
+        groups[f"frame{i}-flows"] = frame.flows.rows if frame.flows else ()
         counts |= {f"frame{i}-age{j}": each for j, each in enumerate(frame.ages.values())}
     groups |= {name: [row for kind in each for row in kind] for name, each in counts.items()}
     for group, rows in groups.items():
@@ -136,7 +139,11 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
         for i, t in enumerate(header["frames"]):
             unknowns = np.array([*rows(f"frame{i}", len(results.names))])
             ages = {age: counted(f"frame{i}-age{j}") for j, age in enumerate(run.ages)}
-            results.record.frames.append(run.frame(Reached(t, unknowns, ages)))
+            frame, gauge = run.frame(Reached(t, unknowns, ages)), run.space.gauge
+            if t in header.get("flows", ()):
+                flows = np.array([*rows(f"frame{i}-flows", gauge.row_count)])
+                frame = replace(frame, flows=Flows(gauge, flows))
+            results.record.frames.append(frame)
         results.record.series = fetch("series.npy", np.load).tolist()
     for t, age in age_counts.missed(header["t"]):
         raise InputError(

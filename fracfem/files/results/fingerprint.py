@@ -9,18 +9,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfem.arrays import Array
+from fracfem.mesh.domain import periodic_axes
 from fracfem.mesh.site_numbering import SiteNumbering
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.measured import Measured
 from fracfem.model.coefficients.places import AXES
-from fracfem.model.coefficients.rules import Coefficient, is_mesh_function, understood, variables_of
+from fracfem.model.coefficients.rules import (
+    Coefficient,
+    is_mesh_function,
+    number_in,
+    understood,
+    variables_of,
+)
 from fracfem.model.formulas.formula import FUNCTIONS, Formula
 from fracfem.model.laws.base import label
 from fracfem.model.mixture import composition_of
 from fracfem.model.model import PointRelease
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case, schedule_of
-from fracfem.solve.outset import ages_at_start
+from fracfem.solve.outset import age_in_words, ages_at_start
 from fracfem.solve.schedule import moments
 from fracfem.solve.start import starts_of
 
@@ -50,9 +57,20 @@ def fingerprint(case: Case, sites: Sites, numbering: SiteNumbering) -> dict[str,
     found |= {f"{each.name}, signed": "true" for each in composition.particles if each.signed}
     if sites.nodes.degree > 1:
         found["mesh.degree"] = str(sites.nodes.degree)
+    if sites.domain.symmetry:
+        found["mesh.symmetry"] = sites.domain.symmetry
+    if periodic := periodic_axes(sites.domain):
+        found["mesh.periodic"] = ", ".join(periodic)
+    if case.fluxes:
+        found["output.fluxes"] = ", ".join(case.fluxes)
+    for each in composition.species:
+        found |= {f"{c.key}.outflow": "true" for c in each.walls.values() if not c.terms}
+        if points := [np.ravel(source.point).astype(float).tolist() for source, _ in each.points]:
+            found[f"{each.terms['source'].key}.point"] = str(points)
     if composition.named:
         found["species"] = ", ".join(each.name for each in composition.species)
     listed = [(key, value) for key, value, _ in composition.terms]
+    listed = [each for each in listed if not each[0].endswith(".loss") or number_in(*each) != 0]
     listed += [(f"regions.{name}", value) for name, value in composition.regions.items()]
     for key, start in starts_of(composition, case.initial).items():
         if isinstance(start, PointRelease):
@@ -72,7 +90,7 @@ def fingerprint(case: Case, sites: Sites, numbering: SiteNumbering) -> dict[str,
     )
     schedule = schedule_of(case)
     return found | {
-        "initial.age": ", ".join(ages_at_start(composition, case.age)),
+        "initial.age": ", ".join(map(age_in_words, ages_at_start(composition, case.age))),
         "time.scheme": schedule.scheme or "not set",
         "time.rtol": repr(schedule.rtol) if schedule.steps is None else "none, with fixed steps",
         "output.averages": str(list(case.averages)),

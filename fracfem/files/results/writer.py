@@ -45,9 +45,13 @@ def headers(case: Case, dimension: int) -> dict[str, list[str]]:
         return [name + each.suffix for each in composition.particles for name in quantities]
 
     shape = ["mass", "min", "max", *(f"mean_{axis}" for axis in axes), "variance"]
+    averages, fluxes = (
+        [f"avg_{name}" for name in case.averages],
+        [f"flux_{name}" for name in case.fluxes],
+    )
     found = {
         "probes.csv": ["t", *axes, *names],
-        "series.csv": ["t", *of_each(*shape, *(f"avg_{name}" for name in case.averages))],
+        "series.csv": ["t", *of_each(*shape, *averages, *fluxes)],
     }
     if len(case.ages):
         found["ages.csv"] = ["t", *axes, "age", *of_each("xi", "older")]
@@ -85,6 +89,7 @@ class Results:
             )
         except InputError as fault:
             raise InputError(f"output.averages: {fault}") from None
+        self._fluxes = case.fluxes
         self.headers = headers(case, sites.places.x.shape[1])
         if "profile.csv" in self.headers:
             self.x, self.along = self._line()
@@ -108,6 +113,7 @@ class Results:
             row += [state.mass, state.min, state.max, *shape]
             if len(self._averaging):
                 row.extend(total(self._comm, self._averaging @ frame.unknowns[index]))
+            row += [frame.outflow(index, name) for name in self._fluxes]
         self.record.series.append([float(each) for each in row])
         if output:
             self.record.frames.append(frame)

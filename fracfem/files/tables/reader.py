@@ -195,7 +195,7 @@ def _header(line: str, delimiter: str) -> list[str]:
 
 
 def _bare(word: str) -> str:
-    if word.casefold().startswith("avg_"):
+    if word.casefold().startswith(("avg_", "flux_")):
         return word
     return plain(re.split(r"\s*/|\s+in\s|,", word[:200])[0].strip())
 

@@ -30,18 +30,23 @@ class Pareto(WaitingLaw):
         with np.errstate(over="ignore"):
             return self.tau0 * np.expm1(rng.standard_exponential(size) / self.mu)
 
-    # The spectrum is a power of the rate below 1/τ₀, and ends in a bump near μ/τ₀ that is about
-    # √μ/τ₀ wide. So the ladder is geometric at first, and evenly spaced across the bump.
-
-    @property
-    def _width(self) -> Values:
-        return np.sqrt(1 + self.mu) / self.tau0
-
     def _rung(self, position: float) -> tuple[Values, Values]:
-        soft = np.logaddexp(0.0, position)
-        return self._width * soft, self._width * -np.expm1(-soft)
+        return rung(self.mu, self.tau0, position)
 
     def _position(self, rate: float) -> Values:
-        last = (self.mu + 8 * np.sqrt(self.mu) + 22) / self.tau0
-        soft = np.minimum(rate, last) / self._width
-        return soft + np.log(-np.expm1(-soft))
+        return position(self.mu, self.tau0, rate)
+
+
+def rung(mu: Values, tau0: Values, position: float) -> tuple[Values, Values]:
+    """The ladder of modes: geometric at first, and evenly spaced across the spectrum's last bump.
+
+    The spectrum is a power of the rate below 1/τ₀. The bump is near μ/τ₀, and about √μ/τ₀ wide.
+    """
+    soft, width = np.logaddexp(0.0, position), np.sqrt(1 + mu) / tau0
+    return width * soft, width * -np.expm1(-soft)
+
+
+def position(mu: Values, tau0: Values, rate: Values) -> Values:
+    """The inverse of `rung`, cut off where the spectrum ends."""
+    soft = np.minimum(rate * tau0, mu + 8 * np.sqrt(mu) + 22) / np.sqrt(1 + mu)
+    return soft + np.log(-np.expm1(-soft))

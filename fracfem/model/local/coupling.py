@@ -23,14 +23,16 @@ class Coupling:
             for each in species
         )
         self.kinetics = made | self._matrix(
-            each.reads(each.death).union(*(r.reads for r in reactions if each.index in r.taken))
+            each.reads(each.death, each.loss).union(
+                *(r.reads for r in reactions if each.index in r.taken)
+            )
             for each in species
         )
         """Through births, deaths and reactions."""
         self.circles = circles(self.kinetics)
         """The groups of species that feed back on each other in that way."""
-        walls = self._matrix(each.reads(*each.species.walls.values()) for each in species)
-        walled = np.array([[bool(each.species.walls)] for each in species])
+        walls = self._matrix(each.reads(*each.species.wall_terms) for each in species)
+        walled = np.array([[bool(s.species.walls) or s.loss.constant != 0] for s in species])
         self.local = self.kinetics | walls | (self.flux & walled) | np.eye(self._size, dtype=bool)
         """Through all that happens at one site."""
         self.renewing = closure(made | walls).diagonal()

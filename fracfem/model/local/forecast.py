@@ -49,7 +49,8 @@ class Forecast:
         empty = largest(self._comm, [each.rho.value.any() for each in start.species]) == 0
         for index in np.flatnonzero(empty):
             species, known = physics.composition.species[index], start.species[index].known
-            feeds = [term for term in species.walls.values() if not term.key.endswith(".leak")]
+            feeds = [term for term in species.wall_terms if not term.key.endswith(".leak")]
+            feeds += [term for _, term in species.points]
             onsets[index] = min(self._onset(f, known) for f in [species.terms["source"], *feeds])
         known, reactions = start.species[0].known, physics.composition.reactions
         rates = [onsets.any() and self._onset(each.rate, known) for each in reactions]

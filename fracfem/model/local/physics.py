@@ -182,7 +182,7 @@ class Physics:
     def verify(self, views: Sequence[Known]) -> None:
         """Refuse coefficients that have left their range."""
         for each, known in zip(self.species, views, strict=True):
-            for field in each.changing:
+            for field in (*each.changing, *(rate for rate, _ in each.points)):
                 field.checked(known)
         for reaction in self.reactions:
             reaction.rate.checked(views[0])
@@ -190,6 +190,7 @@ class Physics:
     def foresee(self, times: Array) -> None:
         """Refuse now what will leave its range later, as far as the densities have no say in it."""
         watched = [(each, field) for each in self.species for field in each.changing]
+        watched += [(each, rate) for each in self.species for rate, _ in each.points]
         watched += [(self.species[0], each.rate) for each in self.reactions]
         for each, field in watched:
             names = each.variables(field)

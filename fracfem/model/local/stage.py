@@ -1,6 +1,6 @@
 """The implicit equation that every scheme poses, and its answer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -42,6 +42,8 @@ class Solution:
     terms: Terms
     exchange: Array
     """What came and went on this rank in the stage, as `Accounts` takes it."""
+    leaving: Sequence[Array] = ()
+    """How fast mass leaves this rank at each site of each open wall, and then of the held ones."""
 
 
 class NoConvergence(Exception):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fracfem.arrays import Array, Selection, Values
 from fracfem.errors import InputError
-from fracfem.model.coefficients.field import Field, Known, Variables
+from fracfem.model.coefficients.field import Field, Known, Variables, values_at
 from fracfem.model.coefficients.places import Places, describe
 from fracfem.model.coefficients.rules import Term, of_state
 from fracfem.model.formulas.dual import Dual, Quantity
@@ -39,9 +39,10 @@ class SpeciesTerms:
     room: Quantity
     """q / a"""
     growth: Quantity
-    """Its source less its deaths, apart from all reactions."""
+    """Its arrivals less its deaths and losses, apart from all reactions."""
     arrivals: Quantity
     deaths: Quantity
+    losses: Quantity
 
 
 class SiteSpecies:
@@ -57,6 +58,11 @@ class SiteSpecies:
             fields[k] for k in ("tempering", "death", "source")
         )
         self.signal, self.sensitivity = fields["signal"], fields["sensitivity"]
+        self.loss = fields["loss"]
+        self.points: list[tuple[Field, Array]] = []
+        """The rate of each point source, and its density at a rate of 1. A mesh sets them."""
+        self.anisotropy = _matrices(species.anisotropy, places) if species.anisotropy else None
+        """As [site, axis, axis]."""
         if own & self.source.variables:  # logistic growth is negative past its limit
             self.source.rule = replace(self.source.rule, at_least=-np.inf)
         self.crowding = Crowding(fields["volume_filling"], fields["adhesion"], own, species.signed)
@@ -77,10 +83,12 @@ class SiteSpecies:
         self.drifts_by_gradient = not self.force and (
             not self.climbs or self.sensitivity.constant is not None
         )
-        checked = self.signal, self.tempering, self.death, self.source, self.sensitivity
+        checked = self.signal, self.tempering, self.death, self.source, self.sensitivity, self.loss
         self.changing = [each for each in checked if each.variables]
         """The coefficients that may leave their range during a run."""
-        self.reacts = self.death.constant != 0 or self.source.constant != 0
+        self.fed = self.source.constant != 0 or bool(species.points)
+        self.mortal = self.death.constant != 0 or self.loss.constant != 0
+        self.reacts = self.fed or self.mortal
         self.open = self.reacts or bool(species.walls)
         """Whether any of it comes or goes, apart from reactions."""
 
@@ -128,8 +136,12 @@ class SiteSpecies:
                 ) * law.spread
         push, room = (u, q) if self.crowding.adhesion.constant == 1 else (u * (a * a), q / a)
         deaths = 0.0 if self.death.constant == 0 else death * rho
+        losses = 0.0 if self.loss.constant == 0 else self.loss(known) * u
+        for strength, density in self.points:
+            arrivals = arrivals + strength(known) * density
+        growth = arrivals - (deaths + losses)
         return SpeciesTerms(
-            known, rho, escape, rate, u, q, a, push, room, arrivals - deaths, arrivals, deaths
+            known, rho, escape, rate, u, q, a, push, room, growth, arrivals, deaths, losses
         )
 
     def verify_density(self, key: str, density: Array, sites: Selection = slice(None)) -> None:
@@ -146,3 +158,20 @@ class SiteSpecies:
     def _steady(self, term: Term) -> Values:
         known = {"S": self.signal({})} if "S" in term.variables else {}
         return Field(*term, self._places).checked(known)
+
+
+def _matrices(terms: Sequence[Term], places: Places) -> Array:
+    key, axes = terms[0].key, places.x.shape[1]
+    if len(terms) != axes**2:
+        raise InputError(f"{key} must be a {axes} × {axes} matrix, since the mesh is {axes}D")
+    found = np.array([values_at(*each, places) for each in terms]).T.reshape(-1, axes, axes)
+    sizes, skews = (np.abs(each).max(axis=(1, 2)) for each in (found, found - found.mT))
+    found = (found + found.mT) / 2
+    faults = {
+        "symmetric; make the entries across its diagonal equal": skews > 1e-9 * sizes,
+        "positive definite; raise its diagonal": np.linalg.eigvalsh(found)[:, 0] <= 1e-14 * sizes,
+    }
+    for demand, broken in faults.items():
+        if broken.any():
+            raise InputError(f"{key} at {describe(places.x[np.argmax(broken)])} is not {demand}")
+    return found

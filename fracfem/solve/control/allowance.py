@@ -22,6 +22,8 @@ from fracfem.solve.schemes.step import Attempt, Moment
 
 FAINTEST_FRUGAL = 1e-6
 """How far l1 alone follows a decay, as a share of the highest mean density."""
+FAINTEST_CHANGE = 1e-8
+"""How far a change is followed for the sake of its flux, as a share of the density."""
 TIMING = 1e-10
 """No error counts that a shift in time by this share explains. A density may come or go at once."""
 NOISE = 1e-10
@@ -57,6 +59,8 @@ class Allowance:
     end: float
     aged: bool
     """Whether the memory must be right between outputs too."""
+    gauged: bool
+    """Whether fluxes are wanted, so that the change must keep its digits as it dies out."""
 
     @property
     def _delicate(self) -> bool:
@@ -91,6 +95,11 @@ class Allowance:
         if self.frugal:
             floors = np.maximum(floors, FAINTEST_FRUGAL * at.ledger.highest)
         sudden = moves[1] * TIMING / self.tolerance * (now.t - pacing.origin) / dt
+        if self.gauged and not self.frugal:
+            least = max(FAINTEST_CHANGE, 1e-11 / self.tolerance) * sizes
+            sizes = np.minimum(
+                np.maximum(moves[1] * (1 + (now.t - pacing.origin) / dt), least), sizes
+            )
         scales = np.maximum(np.maximum(sizes, floors), sudden)
         shares = (np.array(moves) / scales).max(axis=1)
         if not physics.amplifying:
@@ -124,11 +133,7 @@ class Allowance:
         if not l1:  # the estimate is that of a method of lower order
             return 8 * allowed / (8.0 if physics.driven else min(max(pace, 1.0) ** 2, 16.0))
         # L1's errors add up over each e-fold of time, or over each period of a drive.
-        if (
-            physics.amplifying
-            or physics.reactions
-            or any(s.death.constant != 0 for s in physics.species)
-        ):
+        if physics.amplifying or physics.reactions or any(s.mortal for s in physics.species):
             per_fold = min(max(pace, 0.5), 2.0)  # none is forgotten, and the slow start is cheap
         elif not self._delicate and pacing.landmark - pacing.origin > 1e3 * age:
             per_fold = 12.0  # long forgotten by the next output

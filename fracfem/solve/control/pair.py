@@ -45,8 +45,13 @@ class Pair:
         self._schedule, self._physics = outset.schedule, outset.space.physics
         self._floors = outset.floors
         self.tolerance = outset.schedule.rtol * tightening
-        self.follower = Trajectory(outset, Precision.adaptive(self.tolerance), outset.ages)
-        self.pilot = Trajectory(outset, Precision.adaptive(COARSER * self.tolerance))
+        fine, coarse = (
+            Precision.adaptive(n * self.tolerance, outset.schedule.gauged) for n in (1, COARSER)
+        )
+        self.follower, self.pilot = (
+            Trajectory(outset, fine, outset.ages),
+            Trajectory(outset, coarse),
+        )
         self.strides = Strides(outset, self.follower.age_counts.stops, tightening)
         self.steps: list[Step] = []
         """Those of the follower."""

@@ -58,6 +58,7 @@ class Strides:
                 schedule.scheme == "l1",
                 schedule.end,
                 self._aged,
+                schedule.gauged,
             )
             for scheme, looser in LOOSER.items()
         }
@@ -176,7 +177,8 @@ class Strides:
             size = min(size, self._allowances[scheme].longest(pacing, age))
             return self.stops.end_of(t, age, size, scheme) - t
 
-        if self._schedule.scheme is None and pacing.taken >= 3:
+        # The flux of l1 is a mean over its step.
+        if self._schedule.scheme is None and pacing.taken >= 3 and not self._schedule.gauged:
             choose(pacing, age, reach)
 
     def _reach(self, t: float, stop: float) -> tuple[float, bool]:

@@ -20,7 +20,7 @@ from fracfem.errors import AccuracyWarning, InputError, SolverError
 from fracfem.fem.features import Feature, features_of
 from fracfem.mesh.bisection import Bisection
 from fracfem.mesh.dissection import dissected
-from fracfem.mesh.domain import Domain, as_domain
+from fracfem.mesh.domain import Domain, as_domain, check_geometry, periodic_axes, remeshed
 from fracfem.mesh.mesh_arrays import MeshArrays, collect, distribute, most_vertices
 from fracfem.mesh.refine import halved
 from fracfem.mesh.shapes import Disk
@@ -66,6 +66,7 @@ class Adaptation:
                 "formula or a NumPy function, or leave out rtol"
             )
         assert domain.rtol is not None
+        check_geometry(domain)
         self._comm, self._rtol, self._axes = domain.mesh.comm, domain.rtol, domain.mesh.topology.dim
         self._most = most_vertices(self._comm, self._axes, domain.degree) / len(composition.species)
         self._most /= 2**self._axes  # the finer mesh must fit
@@ -73,7 +74,9 @@ class Adaptation:
         first, end = collect(domain), schedule_of(case).end if in_time(case) else 0.0
         with together(self._comm):
             if first is not None:
-                self._mesh = Bisection(first, domain.degree, isinstance(domain, Disk))
+                self._mesh = Bisection(
+                    first, domain.degree, isinstance(domain, Disk), periodic_axes(domain)
+                )
                 self._extent = float(np.ptp(first.x, axis=0).max())
                 self._narrowest = NARROWEST * float(np.abs(first.x).max())
                 if history is None:
@@ -196,8 +199,7 @@ class Adaptation:
         return self._mesh.arrays() if self._comm.rank == 0 else None
 
     def _domain(self, arrays: MeshArrays | None) -> Domain:
-        domain = distribute(self._comm, arrays, type(self._given))
-        return replace(domain, degree=self._given.degree)
+        return remeshed(self._given, distribute(self._comm, arrays, type(self._given)))
 
 
 _COLLAPSED = (

@@ -47,7 +47,7 @@ class Comparison(NamedTuple):
 def compare(case: Case, coarse: Domain, fine: Domain, rtol: float, rough: bool) -> Comparison:
     """Collective. `rtol` is for adaptive steps, which need not keep it if `rough`."""
     if in_time(case):
-        case = replace(case, ages=())
+        case = replace(case, ages=(), fluxes=())
         if case.steps is None:
             case = replace(case, rtol=rtol, scheme=None, max_steps=None)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

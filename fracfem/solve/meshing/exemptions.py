@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fracfem.arrays import Array
@@ -18,15 +20,24 @@ RADIUS = 0.04
 def remoteness(space: MeshSpace, initial: Initial | None, end: float) -> Array:
     """How far each corner of each cell is from a singular point, in units of `RADIUS`. Collective.
 
-    That is where a held density jumps, or where those that have never moved make a pole.
+    That is where a held density jumps, or where a point source or those that have never moved make
+    a pole.
     """
     sites, physics, x = space.sites, space.physics, space.sites.places.x
-    points, flat = [np.empty((0, x.shape[1]))], sites.nodes.mesh.topology.dim > 1
+    points = [np.empty((0, x.shape[1]))]
+
+    def note(given: Sequence[float] | float, always: bool = False) -> None:
+        point = as_points("point", [given], x.shape[1])
+        central = sites.domain.symmetry is not None and point[0, 0] == 0
+        points.extend([point] * bool(always or central or sites.nodes.mesh.topology.dim > 1))
+
     starts = starts_of(physics.composition, initial).values() if initial is not None else ()
     for species, start in zip(physics.species, starts, strict=False):
-        law = species.law
-        if isinstance(start, PointRelease) and (law is None or (flat and not law.markovian)):
-            points.append(as_points("point", [start.point], x.shape[1]))
+        if isinstance(start, PointRelease) and not (species.law and species.law.markovian):
+            note(start.point, species.law is None)
+    for species in physics.species:
+        for source, _ in species.species.points:
+            note(source.point, species.law is None)
     points += sites.comm.allgather(np.concatenate([w.jumps(end) for w in space.balance.walls]))
     distances = np.full(sites.size, np.inf)
     for point in np.concatenate(points):

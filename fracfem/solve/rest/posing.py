@@ -50,12 +50,12 @@ def _check_exchange(space: MeshSpace, mass: float | None) -> None:
             "stationary.mass cannot be given where walls are open or particles are born or "
             "die, since these set the mass; remove it"
         )
-    drains = walls.holding or any(wall.kind == "leak" for wall in walls.passing)
-    limited = species.reads(species.source, *(wall.value for wall in walls.passing))
-    if species.open and not (drains or limited or species.death.constant != 0):
+    drains = walls.holding or any(wall.drains for wall in walls.passing)
+    limited = species.reads(species.source, *species.species.wall_terms)
+    if species.open and not (drains or limited or species.mortal):
         raise InputError(
             "particles arrive and none leave, so there is no rest; add model.death or a "
-            "boundary with a leak or a density, or solve in time"
+            "boundary with a leak, an outflow or a density, or solve in time"
         )
 
 

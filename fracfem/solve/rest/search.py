@@ -88,7 +88,8 @@ class Rest:
         self.watch.look(math.inf, unknowns, 1e-6 * self._highest * physics.composition.named)
         ages = {age: self._structure(found, unknowns, age) for age in self._ages}
         self.seconds = perf_counter() - started
-        return Frame(self.sites, physics.composition, math.inf, unknowns, ages)
+        flows = space.gauge.flows([value_of(s.u) for s in found.terms.species], found.leaving)
+        return Frame(self.sites, physics.composition, math.inf, unknowns, ages, flows)
 
     def frames(self, every_step: bool = False) -> Iterator[Frame]:
         """The rest, in the manner of a run in time."""

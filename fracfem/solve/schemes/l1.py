@@ -44,6 +44,7 @@ def attempt(
         change / dt,
         [rate * dt for rate in rates],
         commit,
+        found.leaving,
     )
 
 

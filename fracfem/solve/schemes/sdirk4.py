@@ -78,4 +78,5 @@ def attempt(
         moves[LAST] / tau,
         decay,
         commit,
+        result.leaving,
     )

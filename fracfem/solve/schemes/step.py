@@ -44,12 +44,22 @@ class Effort(NamedTuple):
     crossings: Crossings | None
 
 
+class Passing(NamedTuple):
+    """What flows at the end of a step."""
+
+    escapes: Sequence[Values]
+    """The u of each species."""
+    leaving: Sequence[Array]
+    """As in a `Solution`."""
+
+
 class Reached(NamedTuple):
     """The solution after a step."""
 
     t: float
     unknowns: Array
     ages: dict[float, Array]
+    passing: Passing | None = None
 
 
 @dataclass(slots=True)
@@ -79,6 +89,7 @@ class Attempt:
     decay: Sequence[Values]
     """For each species, ∫ (α + θ) dt over the step."""
     commit: Callable[[], None]
+    leaving: Sequence[Array]
     ledger: Ledger | None = None
     """The trajectory's balance of mass after the step."""
     switched: bool = False

@@ -1,0 +1,68 @@
+"""The edges of linear elements, and how well each conducts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import la
+
+from fracfem.arrays import Array
+from fracfem.errors import InputError
+from fracfem.mesh.nodes import Nodes
+from fracfem.parallel import anywhere
+
+
+class Links(NamedTuple):
+    """Edges between sites, with the conductance of this rank's cells."""
+
+    tails: Array
+    heads: Array
+    conductances: Array
+    wrong_way: Array
+    """For each site, how badly an edge there couples its ends the wrong way."""
+
+
+def links_of(
+    dofs: Nodes, media: Iterable[tuple[la.MatrixCSR, Array]], sites: int, every: bool
+) -> Links:
+    """Collective.
+
+    Args:
+        dofs: The nodes of the matrices.
+        media: For each medium, its matrix of transport and the site of each node.
+        sites: Their number.
+        every: Whether to keep the edges that conduct nothing.
+    """
+    parts, wrong_way = [], np.zeros(sites)
+    for matrix, site_at in media:
+        if anywhere(dofs.comm, ~np.isfinite(matrix.data)):
+            raise InputError("the mesh has a cell with no volume; repair it or mesh again")
+        rows = np.repeat(np.arange(dofs.size, dtype=np.int32), np.diff(matrix.indptr))
+        columns, diagonal = matrix.indices, np.zeros(dofs.size)
+        diagonal[rows[rows == columns]] = matrix.data[rows == columns]
+        # A right angle gives zero, up to rounding.
+        conducts = np.abs(matrix.data) > 1e-12 * diagonal[rows]
+        edge = np.flatnonzero((rows < columns) & (columns < dofs.size) & (conducts | every))
+        edge = edge[(site_at[rows[edge]] >= 0) & (site_at[columns[edge]] >= 0)]
+        conductances = -matrix.data[edge] * conducts[edge]
+        parts.append((site_at[rows[edge]], site_at[columns[edge]], conductances))
+        matrix.scatter_reverse()
+        bad = (matrix.data > 1e-8 * diagonal[rows]) & (rows != columns)
+        bad &= (rows < dofs.owned) & (diagonal[rows] > 0)
+        np.maximum.at(wrong_way, site_at[rows[bad]], matrix.data[bad] / diagonal[rows[bad]])
+    tails, heads, conductances = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return Links(tails, heads, conductances, wrong_way)
+
+
+def along_best_diagonal(dofs: Nodes, tensors: Array) -> Array:
+    """Weigh the tensors at the corners of quadrilaterals, so that each acts as two triangles.
+
+    Of its two diagonals that one is taken which conducts the right way.
+    """
+    if dofs.shape != "quadrilateral":
+        return tensors
+    duals = dofs.maps.duals(np.arange(len(tensors)), np.array([[0.5, 0.5]]))[:, 0]
+    rising = np.einsum("cd,cnde,ce->c", duals[..., 0], tensors, duals[..., 1]) > 0
+    return tensors * np.where(rising[:, None], [0, 2, 2, 0], [2, 0, 0, 2])[..., None, None]

@@ -1,0 +1,60 @@
+"""Waiting times with a power-law tail that is cut off."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracfem.arrays import Array, Values
+from fracfem.model.coefficients.rules import coefficient
+from fracfem.model.laws import pareto
+from fracfem.model.laws.base import Complex, Parameter, WaitingLaw
+
+_GAUSS = np.polynomial.legendre.leggauss(5)
+
+
+@dataclass(frozen=True, eq=False)
+class TruncatedPower(WaitingLaw):
+    """Density ψ(t) ∝ exp(−t/cutoff) (1 + t/τ₀)^(−1−μ), for any μ > 0."""
+
+    name = "truncated-power"
+
+    mu: Parameter = coefficient("S", above=0)
+    tau0: Parameter = coefficient("S", above=0)
+    cutoff: Parameter = coefficient("S", above=0)
+    jump: Parameter = coefficient("S", above=0)
+
+    def kernel(self, lam: Complex) -> Complex:
+        """With eₙ(z) = exp(z) Eₙ(z), ψ̂ is e_{μ+1}(low + z)/e_{μ+1}(low)."""
+        from fracfem.model.formulas.expint import scaled_expint as e
+
+        mu, low, z = self.mu, self.tau0 / self.cutoff, self.tau0 * np.asarray(lam)
+        with np.errstate(all="ignore"):  # e_{μ+1}(z) = (1 − z e_μ(z))/μ, whose 1 cancels here
+            slope = ((low + z) * e(mu, low + z) - low * e(mu, low)) / (mu * z)
+        if np.any(near := np.abs(z) < 0.05 * low):
+            points = [low + z * near * (1 + each) / 2 for each in _GAUSS[0]]
+            slopes = [e(mu, each) - e(mu + 1, each) for each in points]
+            slope = np.where(near, np.tensordot(_GAUSS[1] / 2, slopes, 1), slope)
+        return self.tau0 * slope / e(mu + 1, low + z)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        # Draw from the factor that falls faster, and let the other reject.
+        waits, left = np.empty(size), np.arange(size)
+        while left.size:
+            mu, tau0, cutoff = (
+                np.broadcast_to(each, size)[left] for each in (self.mu, self.tau0, self.cutoff)
+            )
+            lot, veto = rng.standard_exponential((2, left.size))
+            tailed = tau0 < mu * cutoff
+            with np.errstate(over="ignore"):
+                waits[left] = t = np.where(tailed, tau0 * np.expm1(lot / mu), cutoff * lot)
+            left = left[veto < np.where(tailed, t / cutoff, (1 + mu) * np.log1p(t / tau0))]
+        return waits
+
+    # The spectrum is that of Pareto's law in kind, and begins at 1/cutoff.
+
+    def _rung(self, position: float) -> tuple[Values, Values]:
+        rate, slope = pareto.rung(self.mu, self.tau0, position)
+        return rate + 1 / self.cutoff, slope
+
+    def _position(self, rate: float) -> Values:
+        return pareto.position(self.mu, self.tau0, np.maximum(rate, 1e-13 / self.cutoff))
