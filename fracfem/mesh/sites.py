@@ -151,14 +151,13 @@ class Sites:
         found = links_of(dofs, matrices, self.size, self.anisotropic)
         if symmetry is None:
             return found
-        tails, heads, radii = found.tails, found.heads, self.places.x[:, 0]
-        girths = edge_girth(symmetry, radii[tails], radii[heads])
-        if self.places.x.shape[1] > 1:  # an edge along the axis conducts for the cells around it
+        tails, heads, x = found.tails, found.heads, self.places.x
+        girths = edge_girth(symmetry, np.abs(x[tails, 0]), np.abs(x[heads, 0]))
+        if x.shape[1] > 1:  # along the axis an edge conducts for the volumes of its ends
             flat = self.summed(self._by_medium(Integrals(dofs.space).storage))
             means = self.summed(self.volumes) / flat
-            girths = np.where(
-                girths > 1e-6 * means[tails], girths, (means[tails] + means[heads]) / 2
-            )
+            spans = (x[heads] - x[tails]) ** 2
+            girths += spans[:, 1] / spans.sum(axis=1) * ((means[tails] + means[heads]) / 2 - girths)
         return found._replace(conductances=found.conductances * girths)
 
     def blame(self, wrong_way: Array, cause: str) -> str | None:

@@ -90,9 +90,9 @@ def test_a_round_column_lets_the_drift_out_and_nothing_in(degree):
     }
     rest = stationary(Model(PLAIN, force=[0, 2], anisotropy=[[1, 0], [0, 3]], boundary=walls), mesh)
     assert (rest.mass, rest.outflow("top"), rest.outflow("right")) == pytest.approx(
-        (np.pi, 6 * np.pi, 0), rel=1e-2
+        (np.pi, 6 * np.pi, 0), rel=1e-9
     )
-    assert rest.max - rest.min < 0.2
+    assert (rest.min, rest.max) == pytest.approx((1, 1))
 
 
 @pytest.mark.parametrize(

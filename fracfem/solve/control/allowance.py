@@ -97,9 +97,8 @@ class Allowance:
         sudden = moves[1] * TIMING / self.tolerance * (now.t - pacing.origin) / dt
         if self.gauged and not self.frugal:
             least = max(FAINTEST_CHANGE, 1e-11 / self.tolerance) * sizes
-            sizes = np.minimum(
-                np.maximum(moves[1] * (1 + (now.t - pacing.origin) / dt), least), sizes
-            )
+            to_come = moves[1] * (1 + (now.t - pacing.origin) / dt) / 2
+            sizes = np.minimum(np.maximum(to_come, least), sizes)
         scales = np.maximum(np.maximum(sizes, floors), sudden)
         shares = (np.array(moves) / scales).max(axis=1)
         if not physics.amplifying:
