@@ -187,7 +187,7 @@ def anisotropy_terms(model: Model, table: str) -> list[Term]:
     """The entries of its matrix, row by row."""
     if (matrix := model.anisotropy) is None:
         return []
-    rows: list[list[Coefficient]] = [*map(entries, matrix)] if np.iterable(matrix) else []
+    rows: list[list[Coefficient]] = [entries(row) for row in matrix] if np.iterable(matrix) else []
     if {len(row) for row in rows} != {len(rows)}:
         raise InputError(f"{table}.anisotropy must be a square matrix, as in [[1, 0], [0, 0.1]]")
     return [Term(f"{table}.anisotropy", entry, Rule()) for row in rows for entry in row]

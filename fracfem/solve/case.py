@@ -11,9 +11,9 @@ from fracfem.errors import InputError, blaming
 from fracfem.fem.space import sites_for
 from fracfem.mesh.domain import AnyMesh, wall_facets
 from fracfem.mesh.sites import Sites
+from fracfem.model.age import Age
 from fracfem.model.mixture import Mixture, composition_of
 from fracfem.model.model import Model
-from fracfem.solve.outset import Age
 from fracfem.solve.rest.search import Rest
 from fracfem.solve.schedule import Schedule, plan
 from fracfem.solve.schemes.step import Route

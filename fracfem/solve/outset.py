@@ -3,63 +3,29 @@
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.errors import InputError, unknown
+from fracfem.errors import InputError
 from fracfem.memory.ages import structure
 from fracfem.memory.fidelity import needs_smoothing
 from fracfem.memory.modes import Memory
 from fracfem.memory.waiting import start_aged
+from fracfem.model.age import Age, ages_at_start
 from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.local.accounts import masses_of
 from fracfem.model.local.forecast import Forecast
 from fracfem.model.local.stage import Space
-from fracfem.model.species import Composition
 from fracfem.parallel import anywhere, largest, together, total
 from fracfem.solve.floors import Floors
 from fracfem.solve.schedule import Schedule
 from fracfem.solve.start import plain_terms
 from fracfem.solve.time_scales import fastest_time
 
-type Age = str | float | Mapping[str, str | float]
-"""For a mixture it may go by species."""
-
-STARTS = {"zero": 0.0, "equilibrium": math.inf}
 EARLIEST = 1e-6
 """The law is checked from this share of the shortest time that the problem has."""
-
-
-def ages_at_start(composition: Composition, age: Age) -> list[float]:
-    """How long each kind of particle has been there before t = 0."""
-    named = composition.named and isinstance(age, Mapping)
-    ages = composition.each("age", age, "zero") if named else [age] * len(composition.particles)
-    return [_age(each) for each in ages]
-
-
-def _age(age: object) -> float:
-    if isinstance(age, bool) or not isinstance(age, numbers.Real):
-        if str(age) not in STARTS:
-            raise InputError(f"initial.age: {unknown('start', str(age), STARTS)}, or give a number")
-        return STARTS[str(age)]
-    if not (age == 0 or 1e-100 <= float(age) <= 1e100):
-        raise InputError(
-            f'initial.age must be 0, from 1e-100 to 1e100, or "equilibrium", not {age}'
-        )
-    return float(age)
-
-
-def age_in_words(age: float) -> str:
-    """As a case file has it."""
-    return next((name for name, each in STARTS.items() if each == age), repr(age))
-
-
-def is_aged(composition: Composition, age: Age) -> bool:
-    """Whether any have waited before t = 0."""
-    return any(ages_at_start(composition, age))
 
 
 class Outset:

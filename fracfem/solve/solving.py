@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from fracfem.errors import InputError
 from fracfem.mesh.domain import AnyMesh, as_domain
+from fracfem.model.age import Age
 from fracfem.model.mixture import Mixture
 from fracfem.model.model import Model
 from fracfem.solve.case import Case, solver_for
 from fracfem.solve.meshing.adaptation import Adaptation
-from fracfem.solve.outset import Age
 from fracfem.solve.rest.search import Rest
 from fracfem.solve.schedule import moments, plan
 from fracfem.solve.start import Initial

@@ -13,6 +13,7 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.fem.space import MeshSpace
 from fracfem.mesh.sites import Sites
+from fracfem.model.age import Age, is_aged
 from fracfem.model.species import Composition
 from fracfem.parallel import largest
 from fracfem.solve.control.adaptive import AdaptiveMarch
@@ -20,7 +21,7 @@ from fracfem.solve.fixed import FixedMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.march import March, Stride
 from fracfem.solve.meshing.watch import MeshWatch
-from fracfem.solve.outset import Age, Outset, is_aged
+from fracfem.solve.outset import Outset
 from fracfem.solve.schedule import Schedule, moments
 from fracfem.solve.schemes.step import Reached, Route
 from fracfem.solve.start import Initial, initial_unknowns

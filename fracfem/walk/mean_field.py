@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from mpi4py import MPI
 
 import numpy as np
@@ -19,29 +17,7 @@ from fracfem.model.local.physics import Physics, Terms
 from fracfem.model.local.stage import NoConvergence, Solution, Stage
 from fracfem.model.local.terms import SiteSpecies, SpeciesTerms
 from fracfem.walk.lattice import Lattice, biases, check_chances, loss_chances
-
-
-@dataclass(slots=True)
-class _Linearised:
-    """Values at the sites, and the matrix of their derivatives by all unknowns, if any."""
-
-    value: Array
-    slope: sparse.csr_array | None
-
-    def __add__(self, other: _Linearised) -> _Linearised:
-        slopes = [each.slope for each in (self, other) if each.slope is not None]
-        return _Linearised(self.value + other.value, sum(slopes[1:], slopes[0]) if slopes else None)
-
-    def __mul__(self, other: _Linearised) -> _Linearised:
-        product = self.scaled(other.value) + other.scaled(self.value)
-        return _Linearised(self.value * other.value, product.slope)
-
-    def scaled(self, factor: Array) -> _Linearised:
-        slope = None if self.slope is None else (self.slope * factor[:, None]).tocsr()
-        return _Linearised(self.value * factor, slope)
-
-    def through(self, matrix: sparse.csr_array) -> _Linearised:
-        return _Linearised(matrix @ self.value, None if self.slope is None else matrix @ self.slope)
+from fracfem.walk.stencils import Linearised, Stencil
 
 
 class MeanField:
@@ -61,11 +37,12 @@ class MeanField:
             return identity[np.where(chosen < 0, sites, chosen)]
 
         self._ways = []
-        """For each axis: moving back and forth, and looking that way."""
+        """For each axis: moving back and forth, looking that way, and the rise across a site."""
         for pair in lattice.neighbours:
             walls = [sparse.diags_array(1.0 * (each < 0)) for each in pair.T]
             look = [pick(pair[:, s]) + walls[s] @ (identity - pick(pair[:, 1 - s])) for s in (0, 1)]
-            self._ways.append(([(pick(each) - identity).T.tocsr() for each in pair.T], look))
+            moves = [Stencil.of((pick(each) - identity).T.tocsr()) for each in pair.T]
+            self._ways.append((moves, [*map(Stencil.of, look)], Stencil.of(look[1] - look[0])))
 
     def solve(self, stage: Stage, guess: Array) -> Solution:
         """Meet the stage by Newton's method, or raise `NoConvergence`."""
@@ -112,22 +89,28 @@ class MeanField:
             check_chances(species, value_of(own.filling), value_of(own.adhesion))
 
     def _factorise(
-        self, tau: float, terms: Terms, local: Pointwise, flows: dict[int, _Linearised]
+        self, tau: float, terms: Terms, local: Pointwise, flows: dict[int, Linearised]
     ) -> None:
         """With a pin for each species that moves, or long steps would be singular."""
         fields, size = local.rows.shape
-        rows = [self._spread(each) for each in local.row_slopes]
+        rows = [
+            Linearised.of(Dual(*each), size)
+            for each in zip(local.rows, local.row_slopes, strict=True)
+        ]
         for f, flow in flows.items():
-            rows[f] = rows[f] if flow.slope is None else rows[f] - tau * flow.slope
-        matrix = sparse.vstack(rows)
+            rows[f] += flow.scaled(-tau)
+        parts = [(f * size + r, c, v) for f, (r, c, v) in enumerate(map(Linearised.entries, rows))]
+        *places, values = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.csc_array((values, places), shape=(fields * size,) * 2)
         self._scales = 1 / np.maximum(np.abs(matrix.diagonal()), 1.0)
         pins = np.zeros((fields, fields, size))
         for f in flows:
             own = terms.species[f]
             pins[f, f, np.argmax(filled(own.push * own.room, size))] = 1.0
-        matrix = matrix * self._scales[:, None] + sparse.diags_array(pins.sum(axis=0).ravel())
+        matrix.data *= self._scales[matrix.indices]
+        matrix += sparse.diags_array(pins.sum(axis=0).ravel(), format="csc")
         try:
-            self._factors = splu(matrix.tocsc(), diag_pivot_thresh=1e-8)
+            self._factors = splu(matrix, diag_pivot_thresh=1e-8)
         except RuntimeError:
             raise NoConvergence("the linear solver failed", np.zeros(size)) from None
         self._directions = {f: self._solved(pins[f]) for f in flows}
@@ -135,31 +118,22 @@ class MeanField:
     def _solved(self, side: Array) -> Array:
         return self._factors.solve(self._scales * side.ravel()).reshape(side.shape)
 
-    def _spread(self, slopes: Array) -> sparse.csr_array:
-        """Derivatives by each site's own unknowns, as a matrix."""
-        size = self._lattice.size
-        slopes = np.broadcast_to(slopes, (len(slopes), size))
-        fields, sites = np.nonzero(slopes)
-        entries = slopes[fields, sites], (sites, fields * size + sites)
-        return sparse.csr_array(entries, shape=(size, slopes.size))
-
-    def _flow(self, species: SiteSpecies, terms: SpeciesTerms, sloped: bool) -> _Linearised:
+    def _flow(self, species: SiteSpecies, terms: SpeciesTerms, sloped: bool) -> Linearised:
         """Arrivals less escapes."""
         lattice, known = self._lattice, terms.known
         assert species.law is not None
 
-        def lift(quantity: Quantity) -> _Linearised:
-            slope = self._spread(quantity.slope) if sloped and isinstance(quantity, Dual) else None
-            return _Linearised(filled(quantity, lattice.size), slope)
+        def lift(quantity: Quantity) -> Linearised:
+            return Linearised.of(quantity, lattice.size, sloped)
 
         q, a, signal = lift(terms.filling), lift(terms.adhesion), lift(known["S"])
         flying, net = lift(terms.u / species.law.spread), lift(0.0)
         if species.loss.constant != 0:
             flying *= lift(1 - species.law.spread * species.loss(known))
         chi, readiness = species.sensitivity(known), lattice.readiness(species)
-        for axis, (moves, looks) in enumerate(self._ways):
+        for axis, (moves, looks, rise) in enumerate(self._ways):
             force = species.force[axis](known) if species.force else 0.0
-            bias = lift(chi / 8) * signal.through(looks[1] - looks[0])
+            bias = lift(chi / 8) * signal.through(rise)
             bias += lift(force * lattice.spacing[axis] / 4)
             moved = lift(0.0)
             for way, sign in enumerate((-1, 1)):

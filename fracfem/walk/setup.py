@@ -13,6 +13,7 @@ from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
 from fracfem.mesh.domain import as_domain, periodic_axes
 from fracfem.mesh.probes import as_points
+from fracfem.model.age import ages_at_start
 from fracfem.model.coefficients.field import values_at
 from fracfem.model.coefficients.places import AXES, Places
 from fracfem.model.coefficients.rules import Coefficient, Rule, number_in
@@ -24,7 +25,6 @@ from fracfem.model.mixture import composition_of
 from fracfem.model.model import PointRelease
 from fracfem.model.species import Composition, Species
 from fracfem.solve.case import Case, in_time, schedule_of
-from fracfem.solve.outset import ages_at_start
 from fracfem.solve.start import completed, starts_of
 from fracfem.walk.lattice import Lattice, LatticeCase
 

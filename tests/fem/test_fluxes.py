@@ -69,7 +69,7 @@ def test_uptake_keeps_its_digits_while_the_density_stays(mu, times):
         assert state.outflow("left") == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.parametrize(("degree", "cells"), [(1, 20), (3, 3)])
+@pytest.mark.parametrize(("degree", "cells"), [(1, 20), (2, 4)])
 def test_an_outflow_keeps_the_order_under_a_curved_signal(degree, cells):
     walls = {"left": Boundary(influx=1), "right": Boundary(outflow=True)}
     model = Model(PLAIN, signal="x^2/4", force=[1], boundary=walls)

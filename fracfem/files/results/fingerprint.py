@@ -12,6 +12,7 @@ from fracfem.arrays import Array
 from fracfem.mesh.domain import periodic_axes
 from fracfem.mesh.site_numbering import SiteNumbering
 from fracfem.mesh.sites import Sites
+from fracfem.model.age import age_in_words, ages_at_start
 from fracfem.model.coefficients.measured import Measured
 from fracfem.model.coefficients.places import AXES
 from fracfem.model.coefficients.rules import (
@@ -27,7 +28,6 @@ from fracfem.model.mixture import composition_of
 from fracfem.model.model import PointRelease
 from fracfem.parallel import on_root
 from fracfem.solve.case import Case, schedule_of
-from fracfem.solve.outset import age_in_words, ages_at_start
 from fracfem.solve.schedule import moments
 from fracfem.solve.start import starts_of
 

@@ -24,6 +24,7 @@ from fracfem.mesh.domain import Domain, as_domain, check_geometry, periodic_axes
 from fracfem.mesh.mesh_arrays import MeshArrays, collect, distribute, most_vertices
 from fracfem.mesh.refine import halved
 from fracfem.mesh.shapes import Disk
+from fracfem.model.age import is_aged
 from fracfem.model.coefficients.places import describe
 from fracfem.model.coefficients.rules import is_mesh_function, nested
 from fracfem.model.mixture import composition_of
@@ -31,7 +32,6 @@ from fracfem.parallel import on_root, together
 from fracfem.solve.case import Case, in_time, schedule_of
 from fracfem.solve.meshing.comparison import Comparison, compare
 from fracfem.solve.meshing.watch import MeshRecord, MeshWatch
-from fracfem.solve.outset import is_aged
 from fracfem.solve.start import given_densities
 
 LIMIT, AIM = 7.0, 4.0
