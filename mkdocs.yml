@@ -12,6 +12,7 @@ nav:
   - results.md
   - python.md
   - fitting.md
+  - photobleaching.md
   - clusters.md
   - verification.md
   - performance.md

@@ -116,7 +116,9 @@ def read_data(path: Path, comm: MPI.Comm) -> Data:
         if table.names is None:
             raise InputError(f"{path} has no header; name its columns, as in t,x,rho or t,avg_spot")
         named = [
-            (name, values) for name, values in zip(table.names, table.values.T, strict=True) if name
+            (name, values)
+            for name, values in zip(table.names, table.values.T, strict=True)
+            if name and (np.isfinite(values).any() or name.casefold() in COLUMNS)  # or it is text
         ]
         table.find(*(name for name, _ in named if table.names and table.names.count(name) > 1))
         return Data.of(dict(named), str(path), [f"line {line}" for line in table.lines])

@@ -57,7 +57,7 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
     freedom = max(int(telling.sum()) * len(data.rows) - len(names), 1)
     chi_squared, weighted = float(residuals @ residuals), "sigma" in data.columns
     scale = float(np.linalg.norm(np.ravel(search.measured / search.sigma)))
-    covariance, lost, idle = _covariance(jacobian, 1e-7 * scale)
+    covariance, lost, idle = covariance_of(jacobian, 1e-7 * scale)
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(spread, spread), 1e-300)
     np.fill_diagonal(correlation, 1.0)
@@ -120,7 +120,7 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
     )
 
 
-def _covariance(jacobian: Array, noise: float) -> tuple[Array, Array, Array]:
+def covariance_of(jacobian: Array, noise: float) -> tuple[Array, Array, Array]:
     """(JᵀJ)⁻¹; which parameters it leaves undetermined; and which have no effect at all."""
     sizes = np.linalg.norm(jacobian, axis=0)
     idle = sizes <= noise

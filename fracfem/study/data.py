@@ -15,17 +15,20 @@ from fracfem.mesh.domain import wall_names
 from fracfem.mesh.probes import Probes
 from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.places import AXES
+from fracfem.model.model import PointRelease
 from fracfem.model.species import Composition
 from fracfem.parallel import total
 from fracfem.solve.frame import Frame
+from fracfem.solve.start import Start
 from fracfem.solve.state import State
 
 PLACES = ("t", *AXES, "age")
 PASSED_OVER = ("min", "max", "mean_x", "mean_y", "mean_z")
 """Columns of series.csv that are not fitted."""
-COLUMNS = (*PLACES, "rho", "c", "xi", "older", "mass", "variance", "sigma", "stderr", *PASSED_OVER)
-"""Those of one density."""
+_OF_A_SPECIES = ("xi", "older", "mass", "variance", "msd")
 _SPELLINGS = {"time": "t", "density": "rho", "stderr": "sigma"}
+COLUMNS = (*PLACES, "rho", "c", *_OF_A_SPECIES, "sigma", "stderr", *PASSED_OVER)
+"""Those of one density."""
 
 
 class Reading(NamedTuple):
@@ -43,7 +46,7 @@ def readings(
     """All columns that could be fitted, by their names in the result files."""
     found = {each.name: Reading("density", f) for f, each in enumerate(composition.species)}
     for f, each in enumerate(composition.particles):
-        found |= {q + each.suffix: Reading(q, f) for q in ("xi", "older", "mass", "variance")}
+        found |= {q + each.suffix: Reading(q, f) for q in _OF_A_SPECIES}
         found |= {f"avg_{name}{each.suffix}": Reading("average", f, name) for name in regions}
         found |= {f"flux_{name}{each.suffix}": Reading("flux", f, wall=name) for name in walls}
     return found
@@ -83,7 +86,7 @@ class Data:
             examples = [
                 name
                 for name, each in known.items()
-                if each.quantity not in ("xi", "older") and each.wall in ("", "rim")
+                if each.quantity not in ("xi", "older", "msd") and each.wall in ("", "rim")
             ]
             raise InputError(
                 f"{self.source} has nothing to fit; add a column {', '.join(examples)}"
@@ -162,13 +165,16 @@ class Observer:
         self.ages, self._age = np.unique(data.columns.get("age", []), return_inverse=True)
         self._averaging = {r.region: sites.averaging(r.region) for r in self._readings if r.region}
 
-    def __call__(self, frame: Frame) -> Array:
+    def __call__(self, frame: Frame, starts: Sequence[Start]) -> Array:
         """Each quantity for every row of the data, as if all were taken at this time."""
         return np.array(
-            [np.broadcast_to(self._read(frame, r), len(self._which)) for r in self._readings]
+            [
+                np.broadcast_to(self._read(frame, r, starts), len(self._which))
+                for r in self._readings
+            ]
         )
 
-    def _read(self, frame: Frame, reading: Reading) -> Values:
+    def _read(self, frame: Frame, reading: Reading, starts: Sequence[Start]) -> Values:
         quantity, density = reading.quantity, frame.unknowns[reading.species]
         if quantity == "density":
             return self._probes(density)[self._which]
@@ -179,4 +185,18 @@ class Observer:
         state = State(frame, reading.species)
         if quantity in ("xi", "older"):
             return state.ages(self._probes.points)[quantity == "older"][self._which, self._age]
+        if quantity == "msd":
+            origin = self._origin(frame.sites, starts[reading.species] if starts else 0.0)
+            return state.variance + np.sum((state.mean - origin) ** 2)
         return np.nan_to_num(getattr(state, quantity))
+
+    def _origin(self, sites: Sites, start: Start) -> Array:
+        if isinstance(start, PointRelease) and not sites.domain.periodic:
+            point = np.ravel(start.point)
+            if not (sites.domain.symmetry and point[0]):
+                return point
+        raise InputError(
+            f"{self.data.source}: msd is the mean squared displacement after a point release; "
+            "start the case from initial.point, with no periodic sides, and under a symmetry at "
+            "the centre"
+        )

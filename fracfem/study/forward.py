@@ -20,7 +20,7 @@ from fracfem.solve.case import Case, in_time, schedule_of, sites_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.schemes.step import Route
 from fracfem.solve.solving import on_its_mesh
-from fracfem.solve.start import given_densities, initial_unknowns
+from fracfem.solve.start import given_densities, initial_unknowns, starts_of
 from fracfem.solve.transient import Run
 from fracfem.study.data import Data, Observer
 
@@ -99,8 +99,10 @@ class Forward:
         solver = solver_for(case, shared, self._route)
         solver.watch.record.settled |= not judge
         found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
+        given = {} if case.initial is None else starts_of(composition_of(case.model), case.initial)
+        starts = list(given.values())
         for state in solver.frames(every_step=self._dense):
-            seen, rows = self.observer(state), self._t == state.t
+            seen, rows = self.observer(state, starts), self._t == state.t
             found[:, rows] = seen[:, rows]
             if self._dense and state.t >= self._times[self._times > 0][0]:
                 knots[np.log(state.t)] = seen

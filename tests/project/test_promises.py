@@ -42,7 +42,7 @@ CALLS = {
     "converge": "case within levels * exact",
     "random_walk": "case particles * seed mean_field",
     "fit": "case data vary comm",
-    "frap": "file * interval cells radius cell_radius tempering",
+    "frap": "file * interval cells radius cell_radius tempering columns profile delay",
 }
 MEMBERS = {
     "State": "t mass min max mean variance density chemical probe average ages "
@@ -66,7 +66,8 @@ FLAGS = {
     "converge": "--in --levels --exact --out --set --overwrite",
     "walk": "--particles --seed --mean-field --out --set --overwrite",
     "fit": "--vary --out --set --overwrite",
-    "frap": "--interval --cells --radius --cell-radius --tempering --out --overwrite",
+    "frap": "--interval --cells --radius --cell-radius --tempering --out --overwrite "
+    "--columns --profile --delay",
 }
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -112,3 +114,18 @@ def test_a_profile_at_rest_gives_its_tempering():
 def test_bad_data_are_refused_by_name(data, words):
     with pytest.raises(InputError, match=words):
         fracfem.fit(relaxation, data, {"mu": 0.5, "D": 0.1})
+
+
+def test_msd_counts_from_the_point_of_release_and_text_is_passed_over(tmp_path):
+    rows = "".join(f"{t},{2 * 0.05 * t + (0.1 * t) ** 2},checked\n" for t in (0.5, 1, 2))
+    (tmp_path / "msd.csv").write_text("t,MSD,Remarks\n" + rows)
+    mesh = replace(line(24, -3, 3), degree=3)
+
+    def case(d, start=fracfem.PointRelease(0.5)):  # noqa: B008
+        return fracfem.Case(fracfem.Model(fracfem.PowerLaw(1, d), force=[2]), mesh, start, [1])
+
+    assert fracfem.fit(case, tmp_path / "msd.csv", {"d": 0.1}).values["d"] == pytest.approx(
+        0.05, rel=1e-3
+    )
+    with pytest.raises(fracfem.InputError, match=r"msd .* initial.point"):
+        fracfem.fit(lambda d: case(d, 1.0), tmp_path / "msd.csv", {"d": 0.1})

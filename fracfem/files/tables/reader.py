@@ -13,7 +13,8 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import InputError
-from fracfem.files.text import read_text
+from fracfem.files.tables.workbook import is_workbook, workbook_text
+from fracfem.files.text import read_text, readable
 from fracfem.model.formulas.parser import plain
 
 MAX_BYTES = 200_000_000
@@ -24,7 +25,8 @@ _MISSING = frozenset(
 )
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # a spreadsheet's #DIV/0! begins no comment
 _COMMENT = re.compile(rf'\s*"?((?:{_HASH})+|%+|//|!)')
-_UNITS = re.compile(r"\s*(\[[^\[\]]{0,40}\]|\([^()]{0,40}\))")
+_UNITS = re.compile(r"\s*(\[[^\[\]]{0,40}\]|(?<!Mean)\([^()]{0,40}\))")  # ImageJ has Mean(spot)
+_GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d+)?", re.ASCII)
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "“": '"', "”": '"', "\u200b": ""}
 )
@@ -69,7 +71,9 @@ class Table:
 
 def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     """Read a file. Among several lines above the numbers, the header has most `expected` names."""
-    return parse_table(read_text(path, MAX_BYTES), str(path), expected)
+    readable(path, MAX_BYTES)
+    text = (workbook_text if is_workbook(path) else read_text)(path, MAX_BYTES)
+    return parse_table(text, str(path), expected)
 
 
 def parse_table(text: str, source: str, expected: Collection[str] = ()) -> Table:
@@ -86,8 +90,15 @@ def parse_table(text: str, source: str, expected: Collection[str] = ()) -> Table
     above = [(n, _header(line, delimiter)) for n, line in lines if n < rows[start][0]]
     start = _first_row(rows, start, len(numeric))
     rows = rows[start:]
-    names = _names([each for each in above if each[0] < rows[0][0]], len(numeric), expected, source)
+    remarked = [len(c) for _, c in rows if not any(map(_is_number, c[len(numeric) :]))]
+    widths = range(len(numeric), max([len(numeric), *remarked]) + 1)
+    names = _names([each for each in above if each[0] < rows[0][0]], widths, expected, source)
     numeric = (*numeric, *[True] * (len(names or numeric) - len(numeric)))
+    # A column of remarks may be mostly empty.
+    numeric = tuple(
+        flag and any(_is_number(cells[i]) for _, cells in rows if i < len(cells))
+        for i, flag in enumerate(numeric)
+    )
     return Table(source, names, _numbers(rows, numeric, source), np.array([n for n, _ in rows]))
 
 
@@ -104,6 +115,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         cells = [line]
     cells = [cell.strip().strip("'\"").strip() for cell in cells]
+    if " " in line and (delimiter in "\t;|" or '"' in line):  # elsewhere a space may end a number
+        cells = [cell.replace(" ", "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -161,7 +174,7 @@ def _first_row(rows: list[tuple[int, list[str]]], start: int, width: int) -> int
 
 
 def _names(
-    above: list[tuple[int, list[str]]], width: int, expected: Collection[str], source: str
+    above: list[tuple[int, list[str]]], widths: range, expected: Collection[str], source: str
 ) -> list[str] | None:
     wanted = {name.casefold() for name in expected}
 
@@ -169,18 +182,18 @@ def _names(
         line, words = candidate
         known = len(wanted & {word.casefold() for word in words})
         return (
-            known if len(words) == width or 2 * known > len(words) > 1 else 0,
-            len(words) == width,
+            known if len(words) in widths or 2 * known > len(words) > 1 else 0,
+            len(words) in widths,
             line,
         )
 
     best = max(above, key=merit, default=None)
     if best is None or not any(merit(best)[:2]):
         return None
-    if len(best[1]) < width:
+    if len(best[1]) < widths[0]:
         raise InputError(
             f"{source}, line {best[0]}: the header names {len(best[1])} columns, and the rows have "
-            f"{width}; if commas mark decimals, separate the columns by semicolons or tabs"
+            f"{widths[0]}; if commas mark decimals, separate the columns by semicolons or tabs"
         )
     return best[1]
 

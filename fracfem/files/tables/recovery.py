@@ -2,113 +2,56 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.errors import InputError
-from fracfem.files.tables.reader import Table, read_table
-
-_ROLES = (
-    ("spot", "bleach", "bleached", "frap"),
-    ("cell", "whole cell", "whole", "reference", "ref"),
-    ("background", "bg"),
-)
+from fracfem.errors import InputError, blaming
+from fracfem.files.tables.reader import read_table
+from fracfem.files.tables.roles import WORDS, Columns, Roles, roles_in
+from fracfem.solve.schedule import positive
+from fracfem.study.frap.record import Recovery, recovery_of
 
 
-@dataclass(frozen=True)
-class Recovery:
-    """The spot's brightness after the bleach, as a share of that before it."""
+def read_recovery(
+    path: Path, interval: float | None, cells: bool, columns: Columns | None = None
+) -> Recovery:
+    """Its `method` says how the columns were read."""
+    table = read_table(path, " ".join(WORDS.values()).split())
+    with blaming(path):
+        clock = table.find("t", "time")
+        if clock is not None and (np.diff(table.values[:, clock]) < 0).all():
+            table = replace(table, values=table.values[::-1], lines=table.lines[::-1])
+        roles = roles_in(table, cells, columns)
+        signal = {role: table.values[:, column] for role, column in roles.column.items()}
+        spots = table.values[:, roles.cells or [roles.column["spot"]]]
+        floor = signal.get("background", np.zeros(len(spots)))
+        t, cell = _times(roles, interval), signal["cell"] - floor if "cell" in signal else None
+        found = recovery_of(t, (spots - floor[:, None]) + 0 * t[:, None], cell, table.lines)
+    remarks = found.remarks
+    if interval is None and "time" not in signal:
+        remarks += ("no column is named as the time, so it counts in frames; --interval converts",)
+    method = f"Columns: {roles}. Normalised by {found.method}."
+    return replace(found, method=method, remarks=remarks)
 
-    t: Array
-    brightness: Array
-    cell_radius: float | None
-    """In radii of the spot, from how much of the whole cell the bleach took."""
-    method: str
 
-
-def read_recovery(path: Path, interval: float | None, cells: bool) -> Recovery:
-    """Read time, spot, whole cell and background; or one cell a column, with or without times."""
-    table = read_table(path, ["t", "time", *(name for role in _ROLES for name in role)])
-    columns = [i for i, each in enumerate(table.values.T) if np.isfinite(each).any()]
-    clock = table.values[:, columns[0]]
-    timed = len(columns) > 1 and bool(np.all(np.diff(clock[np.isfinite(clock)]) > 0))
-    if interval is None and not timed:
+def _times(roles: Roles, interval: float | None) -> Array:
+    """With an interval, the clock only counts the frames."""
+    table, order = roles.table, ("time", "frame") if interval is None else ("frame", "time")
+    column = next((roles.column[each] for each in order if each in roles.column), None)
+    if column is None and interval is None:
+        raise InputError("no column is a rising time; give the time between frames with --interval")
+    t = np.arange(len(table.values), dtype=float) if column is None else table.values[:, column]
+    known = np.flatnonzero(np.isfinite(t))
+    steps = np.diff(t[known])
+    if (steps <= 0).any():
+        line = table.lines[known[np.argmax(steps <= 0) + 1]]
         raise InputError(
-            f"{path}: its first column is no rising time; give the time between frames with "
-            "--interval"
+            f"the time does not rise in line {line}; sort the rows, and keep one record"
         )
-    if interval is None:
-        t = table.complete(columns[0])
-    elif 0 < interval < np.inf:  # a first column that rises then counts frames
-        frames = table.complete(columns[0]) if timed else np.arange(len(clock), dtype=float)
-        t = interval * frames / (np.diff(frames).min() if timed and len(frames) > 1 else 1)
-    else:
-        raise InputError(f"--interval must be a positive number, not {interval}")
-    columns = columns[timed:]
-    whole = np.isfinite(table.values[:, columns]).all(axis=1)  # frames are empty during the bleach
-    if whole.sum() < 6:
-        raise InputError(f"{path} has too few points: only {whole.sum()} complete frames")
-    if cells or not timed or len(columns) not in (2, 3):
-        return _of_cells(path, t[whole], table.values[whole][:, columns])
-    return _double_normalised(path, t[whole], table.values[whole][:, _in_roles(table, columns)])
-
-
-def _in_roles(table: Table, columns: list[int]) -> list[int]:
-    named = [table.find(*role) for role in _ROLES[: len(columns)]]
-    return columns if None in named else [each for each in named if each is not None]
-
-
-def _bleach(path: Path, spot: Array) -> int:
-    """The first frame after the bleach."""
-    first = int(np.argmin(np.diff(spot))) + 1
-    while first + 1 < len(spot) and spot[first] - spot[first + 1] > 0.15 * (spot[0] - spot.min()):
-        first += 1  # the bleach took more than one frame
-    before = np.median(spot[:first])
-    if not (before > 0 and spot[first] < 0.9 * before and spot[first:].mean() < 1.2 * before):
-        raise InputError(
-            f"{path} shows no bleach; it needs frames from before it, and then a drop in the spot"
-        )
-    return first
-
-
-def _before(spot: Array, first: int) -> Array:
-    """The frames before the bleach began."""
-    return np.flatnonzero(
-        spot[:first] - spot[first] > 0.7 * (np.median(spot[:first]) - spot[first])
-    )
-
-
-def _of_cells(path: Path, t: Array, values: Array) -> Recovery:
-    first = _bleach(path, values.mean(axis=1))
-    before = values[_before(values.mean(axis=1), first)].mean(axis=0)
-    if not (values[first] < before).all():
-        raise InputError(
-            f"{path}: cell {np.argmax(values[first] >= before) + 1} is not bleached with the "
-            "others; remove its column"
-        )
-    method = (
-        f"the mean of {values.shape[1]} cell(s), each as a share of its own frames before the "
-        "bleach"
-    )
-    return Recovery(t[first:] - t[first], (values[first:] / before).mean(axis=1), None, method)
-
-
-def _double_normalised(path: Path, t: Array, values: Array) -> Recovery:
-    spot, cell = (values[:, :2] - (values[:, 2:] if values.shape[1] == 3 else 0.0)).T
-    order = (
-        "the columns must be time, spot, whole cell and background; for one cell a column add "
-        "--cells"
-    )
-    if not (cell > 0).all():
-        raise InputError(f"{path}: the whole cell is no brighter than the background; {order}")
-    first = _bleach(path, spot)
-    before = _before(spot, first)
-    depth, loss = (1 - each[first] / each[before[-3:]].mean() for each in (spot, cell))
-    if loss > 0.7 * depth:
-        raise InputError(f"{path}: the whole cell is bleached as much as the spot; {order}")
-    brightness = spot[first:] / cell[first:] * (cell[before].mean() / spot[before].mean())
-    radius = float(np.sqrt(depth / loss)) if loss > 0.01 * depth else None
-    return Recovery(t[first:] - t[first], brightness, radius, "double normalisation")
+    if interval is None or not len(steps):
+        return t
+    usual = steps[steps < 1.5 * steps.min()].mean()
+    return positive("--interval", interval) * t / usual

@@ -36,6 +36,8 @@ SAVED = {
     "other names": CLEAN.replace("x,mu", "position,order").encode(),
     "pandas": b",x,mu\n0,0,0.5\n1,0.5,0.625\n2,1,0.75\n",
     "labels": b"sample,x,mu\na,0,0.5\nb,0.5,0.625\nc,1,0.75\n",
+    "spaces between thousands": "x;mu\n0;0,5\n1\xa0000;250,5\n".encode(),
+    "a few remarks": b"x,note,mu,why\n0,,0.5\n0.5,odd,0.625,dust\n1,,0.75\n",
     "pasted minus": "x,mu\n−1,0.25\n1,7.5e−1\n".encode(),
 }
 

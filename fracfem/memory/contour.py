@@ -1,0 +1,51 @@
+"""Inversion of the Laplace transform at many times, from its values on hyperbolas.
+
+The shapes are those of Weideman and Trefethen, Math. Comp. 76 (2007). They serve where all
+singularities lie on or near the negative axis.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fracfem.arrays import Array
+
+WIDEST = 1e4
+"""One hyperbola serves times that differ by up to this factor."""
+
+
+class Contour:
+    """f(t) = Re Σ weights[t, k]·F(nodes[k]), with an error of about exp(−`folds`)."""
+
+    def __init__(self, times: Array, folds: float = 23.0) -> None:
+        nodes, weights, left = [], [], np.ones(len(times), dtype=bool)
+        while left.any():
+            served = left & (times <= WIDEST * times[left].min())
+            s, ds = hyperbola(times[served].min(), times[served].max(), folds)
+            own = np.zeros((len(times), len(s)), dtype=complex)
+            own[served] = np.exp(np.outer(times[served], s)) * ds
+            nodes.append(s)
+            weights.append(own)
+            left &= ~served
+        self.nodes: Array = np.concatenate(nodes)
+        self.weights: Array = np.hstack(weights)
+
+    def invert(self, values: Array) -> Array:
+        """From the transform at the nodes, on the first axis."""
+        return np.real(self.weights @ values)
+
+
+def hyperbola(first: float, last: float, folds: float) -> tuple[Array, Array]:
+    """The nodes in the upper half plane, and the weights of exp(st) F(s) there."""
+    angles = np.linspace(0.8, 1.2, 81)
+    rise = 4 * angles - math.pi
+    reach = np.arccosh(((math.pi - 2 * angles) * last / first + rise) / (rise * np.sin(angles)))
+    decay = math.pi * (math.pi - 2 * angles) / reach
+    best = int(np.argmax(decay))
+    count = math.ceil(folds / decay[best])
+    step = reach[best] / count
+    scale = math.pi * rise[best] / (step * last)
+    phase = 1j * step * (np.arange(count) + 0.5) - angles[best]
+    return scale * (1 + np.sin(phase)), scale * step / math.pi * np.cos(phase)

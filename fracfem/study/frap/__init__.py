@@ -1,0 +1,1 @@
+"""Photobleaching: a ladder of models for a recovery, and the verdict between them."""
