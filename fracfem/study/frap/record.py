@@ -46,7 +46,7 @@ def noise_of(values: Array) -> float:
 def recovery_of(t: Array, spots: Array, cell: Array | None, lines: Array) -> Recovery:
     """`spots` has a column a cell. The background is gone, and `lines` name the frames."""
     kept = np.isfinite(spots).all(axis=1) & (True if cell is None else np.isfinite(cell))
-    whole = kept.copy()
+    taken = kept | np.isfinite(spots).any(axis=1) | (False if cell is None else np.isfinite(cell))
     if kept.sum() < FEWEST + 2:
         raise InputError(f"it has too few points: only {kept.sum()} complete frames")
     if cell is not None:
@@ -62,8 +62,8 @@ def recovery_of(t: Array, spots: Array, cell: Array | None, lines: Array) -> Rec
     if len(after) < FEWEST or not len(before):
         raise InputError(f"it has too few points: only {len(after)} frames after the bleach")
     curve, used = (spots / spots[before].mean(axis=0)).mean(axis=1), np.r_[before, after]
-    whole[used] = False
-    remarks = [_left_out(lines[whole])] if whole.any() else []
+    taken[used] = False
+    remarks = [_left_out(lines[taken])] if taken.any() else []
     if curve[after[0]] < 0.03:
         remarks.append(
             f"the spot is black in line {lines[after[0]]}, which counts as the first frame after "
@@ -176,9 +176,8 @@ def _running_median(values: Array, reach: int) -> Array:
 
 def _left_out(lines: Array) -> str:
     listed = ", ".join(map(str, lines[:8])) + ", …" * (len(lines) > 8)
-    if len(lines) == 1:
-        return f"the frame in line {listed} is dark, flashed or within the bleach, and is left out"
-    return f"the frames in lines {listed} are dark, flashed or within the bleach, and are left out"
+    which = f"frames in lines {listed} are" if len(lines) > 1 else f"frame in line {listed} is"
+    return f"the {which} left out as dark, flashed, incomplete or taken during the bleach"
 
 
 def _loss(cell: Array, before: Array, after: Array) -> tuple[float, float]:

@@ -154,7 +154,7 @@ class Rung:
         tolerance = 1e-3 / len(self._measured)
         scouts = [search(self._scaled(np.array([*p.values()])), 25, 30 * tolerance) for p in starts]
         best = search(min(scouts, key=lambda each: each.cost).x, 300, tolerance)
-        return best.x, best.jac, best.status > 0 or 2 * best.cost < 1e-2 * QUIETEST**2
+        return best.x, best.jac, bool(best.status > 0 or 2 * best.cost < 1e-2 * QUIETEST**2)
 
     def _scaled(self, values: Array) -> Array:
         return np.log(values, out=values.astype(float), where=self._logs)

@@ -83,7 +83,7 @@ def _redundancy(residuals: Array) -> float:
         share = residuals[lag:] @ residuals[:-lag] / power
         if share < 2 / math.sqrt(len(residuals)):
             break
-        alike += share
+        alike += float(share)
     return 1 + 2 * alike
 
 
