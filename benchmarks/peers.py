@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import problems
+import scripts
 
 import numpy as np
 import ufl
@@ -20,28 +21,15 @@ from scipy.sparse.linalg import splu
 from scipy.special import gamma
 
 MU, N = problems.MU, problems.CELLS + 1
-X, Y = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, N)] * 2))
+X, Y = scripts.grid(problems.CELLS)
 START = 1 + 0.8 * np.cos(np.pi * X) * np.cos(np.pi * Y)
-
-
-def _operator() -> Any:
-    """D·Δ on the same mesh, with the same lumped mass as fracfem."""
-    line = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(N, N)).tolil()
-    line[0, 1] = line[-1, -2] = 2.0
-    return (sparse.kronsum(line, line) * problems.DIFFUSIVITY * (N - 1) ** 2).tocsc()
-
-
-OPERATOR, IDENTITY = _operator(), sparse.eye_array(N * N, format="csc")
+OPERATOR = problems.DIFFUSIVITY * scripts.laplacian(problems.CELLS)
+IDENTITY = sparse.eye_array(N * N, format="csc")
 
 
 def _implicit(weight: float, known: Any) -> Any:
-    """y − weight·DΔy = known, with the ordering that is fastest for it."""
-    options = {
-        "permc_spec": "MMD_AT_PLUS_A",
-        "diag_pivot_thresh": 0.0,
-        "options": {"SymmetricMode": True},
-    }
-    return splu(IDENTITY - weight * OPERATOR, **options).solve(known)
+    """y − weight·DΔy = known."""
+    return splu(IDENTITY - weight * OPERATOR, **scripts.SYMMETRIC).solve(known)
 
 
 def textbook_l1(steps: int) -> tuple[float, float, int]:

@@ -67,7 +67,7 @@ def accuracy() -> Rows:
     }
     for peer, error, target in (
         ("textbook L1", 1e-6, 50),
-        ("pycaputo", 1e-6, 10),
+        ("pycaputo", 1e-6, 60),
         ("pycaputo", 1e-8, 100),
     ):
         ours, theirs = (
@@ -84,6 +84,12 @@ def accuracy() -> Rows:
             -target,
         )
     draw("accuracy", "time error", curves)
+
+
+def scripts() -> Rows:
+    import against_scripts
+
+    return against_scripts.rows()
 
 
 def ladder(
@@ -389,6 +395,7 @@ if __name__ == "__main__":
     for benchmark in (
         markov,
         accuracy,
+        scripts,
         estimate,
         memory,
         steps,

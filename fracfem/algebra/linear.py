@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from fracfem.algebra.equations import Structure
+from fracfem.arrays import Array
 from fracfem.errors import InputError, SolverError
+from fracfem.mesh.nodes import Nodes
 
 type Settings = dict[str, object]
 
@@ -78,15 +82,27 @@ def choose(structure: Structure) -> Method:
     if nodes.degree > 1 and unknowns < (300_000 if dimension == 2 else 20_000):
         return direct(ranks)
     if structure.fields > 1:
-        return Method(_KRYLOV | _field_split(structure), worth=6)
+        return Method(_KRYLOV | _field_split(structure.sequence, structure.mobile), worth=6)
     return Method(_KRYLOV | _MULTIGRID | {"ksp_gmres_restart": 16}, worth=6)
 
 
-def _field_split(structure: Structure) -> Settings:
+def for_many_sides(nodes: Nodes, fields: int) -> Method:
+    """The same for one matrix with dozens of right-hand sides, of which three digits do."""
+    unknowns, dimension = fields * nodes.index_map.size_global, nodes.mesh.topology.dim
+    ranks, exact = nodes.comm.size, {"ksp_type": "preonly"}
+    if unknowns < {1: 50_000, 2: 60_000 if ranks == 1 else 12_000, 3: 3000}[dimension]:
+        return Method(_own_lu(ranks, "rcm" if dimension == 1 else "nd") | exact)
+    if unknowns < {1: math.inf, 2: 300_000, 3: 20_000}[dimension]:
+        return Method(direct(ranks).options | exact)
+    split = _field_split(range(fields), [True] * fields) if fields > 1 else _MULTIGRID
+    return Method(_KRYLOV | split | {"ksp_gmres_restart": 16, "ksp_rtol": 1e-4})
+
+
+def _field_split(sequence: Sequence[int], mobile: Sequence[bool] | Array) -> Settings:
     """One field after the other, each by its own multigrid."""
-    options: Settings = {"pc_type": "fieldsplit", "pc_fieldsplit_block_size": structure.fields}
-    for place, field in enumerate(structure.sequence):
-        own = _MULTIGRID if structure.mobile[field] else {"pc_type": "jacobi"}
+    options: Settings = {"pc_type": "fieldsplit", "pc_fieldsplit_block_size": len(mobile)}
+    for place, field in enumerate(sequence):
+        own = _MULTIGRID if mobile[field] else {"pc_type": "jacobi"}
         options[f"pc_fieldsplit_{place}_fields"] = field
         options |= {f"fieldsplit_{place}_{key}": value for key, value in own.items()}
     return options
@@ -115,18 +131,18 @@ def _own_lu(ranks: int, ordering: str) -> Settings:
 
 
 class Options:
-    """A SNES's options: fracfem's, overridden by the user's, under a prefix of their own."""
+    """A solver's options: fracfem's, overridden by the user's, under a prefix of their own."""
 
-    def __init__(self, snes: PETSc.SNES, method: Method) -> None:
-        self._database, self._snes, self._prefix = PETSc.Options(), snes, next(_PREFIXES)
+    def __init__(self, solver: PETSc.SNES | PETSc.KSP, method: Method) -> None:
+        self._database, self._solver, self._prefix = PETSc.Options(), solver, next(_PREFIXES)
         self.users = {k: v for k, v in self._database.getAll().items() if k.startswith(_PASSED_ON)}
         self.chosen = not self.users.keys().isdisjoint(("pc_type", "ksp_type"))
         """Whether the user has picked the linear solver, of which nothing is then assumed."""
         self._set: Settings = {}
         if kind := self.users.get("pc_type"):
-            base = direct(snes.comm.size).options if kind in ("lu", "cholesky") else _KRYLOV
+            base = direct(solver.comm.size).options if kind in ("lu", "cholesky") else _KRYLOV
             method = Method(base | {"pc_type": kind, "ksp_max_it": 10_000})
-        snes.setOptionsPrefix(self._prefix)
+        solver.setOptionsPrefix(self._prefix)
         self.apply(method)
 
     def apply(self, method: Method) -> None:
@@ -138,7 +154,7 @@ class Options:
         for key, value in self._set.items():
             self._database[key] = value
         try:
-            self._snes.setFromOptions()
+            self._solver.setFromOptions()
         except PETSc.Error as fault:
             raise self.explain(fault, reading=True) from None
         for key in self.users:  # or PETSc warns at exit that nobody has read them
@@ -160,9 +176,9 @@ class Options:
         )
 
     def close(self) -> None:
-        """Take the options out of PETSc's database again, and let go of the SNES."""
+        """Take the options out of PETSc's database again, and let go of the solver."""
         self._clear()
-        self._snes = None
+        self._solver = None
 
     def _clear(self) -> None:
         for key in self._set:

@@ -1,4 +1,4 @@
-"""Newton's method on a stage. This file alone runs PETSc's solvers."""
+"""Newton's method on a stage."""
 
 from __future__ import annotations
 

@@ -79,6 +79,8 @@ def _assumed(experiment: "Experiment") -> str:
 
 
 def _with_error(value: float, error: float) -> str:
+    if error == 0:
+        return f"{value:.4g}, by the model"
     return f"{value:.4g} ± {error:.2g}" if math.isfinite(error) else f"{value:.2g} (undetermined)"
 
 

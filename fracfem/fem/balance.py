@@ -44,6 +44,14 @@ class Weighed(NamedTuple):
     passages: list[list[Passage]]
 
 
+class Entries(NamedTuple):
+    """A matrix among this rank's sites. A place may come many times."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
 class Balance(ABC):
     """The `Equations` of a model on a mesh. Only construction and `defect` are collective.
 
@@ -99,6 +107,18 @@ class Balance(ABC):
         self, at: Evaluation, taus: Array, columns: Array, rows: Array, out: Array
     ) -> list[Array]:
         """Fill `out` with the scaled Jacobian, and return views of the diagonal for each field."""
+
+    @abstractmethod
+    def mass(self) -> Entries:
+        """∫ w v dx"""
+
+    @abstractmethod
+    def wall_mass(self, f: int, index: int) -> Entries:
+        """∫ w v ds, on one of the walls that a species passes."""
+
+    @abstractmethod
+    def transport(self, at: Evaluation, f: int) -> Entries:
+        """What flows out of each site, by the u of a linear species."""
 
     def _reach(self) -> tuple[Array, Array]:
         """What each equation depends on, at its own node and at the neighbours."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.fem import flux
-from fracfem.fem.balance import Balance, Evaluation, Weighed
+from fracfem.fem.balance import Balance, Entries, Evaluation, Weighed
 from fracfem.fem.flux import Conductances, Edges
 from fracfem.fem.pointwise import Pointwise
 from fracfem.mesh.sites import Sites
@@ -73,6 +73,23 @@ class EdgeBalance(Balance):
                 scale = taus[f] * rows[f]
                 flux.into_entries(self._tails, self._heads, columns[g], scale, pairs, diagonal)
         return diagonals
+
+    def mass(self) -> Entries:
+        """It is lumped."""
+        every = np.arange(self.sites.size)
+        return Entries(every, every, self.sites.volumes)
+
+    def wall_mass(self, f: int, index: int) -> Entries:
+        """It is lumped."""
+        wall = self.walls[f].passing[index]
+        return Entries(wall.sites, wall.sites, wall.areas)
+
+    def transport(self, at: Evaluation, f: int) -> Entries:
+        """What flows out of each site, by the u of a linear species."""
+        own, i, j = at.terms.species[f], self.sites.tails, self.sites.heads
+        pairs = np.empty((2, len(i)))
+        flux.derivatives(self.sites, cast(_Flows, at.flows)[f], own.push, own.room, f, pairs)
+        return Entries(np.r_[i, i, j, j], np.r_[i, j, i, j], np.r_[pairs, -pairs].ravel())
 
     def _flow(self, at: Evaluation, f: int) -> tuple[Quantity, Quantity, list[Array]]:
         """Push, room and the slopes through the drift, by the unknowns of the nodes."""

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from fracfem.arrays import Array, Values
 from fracfem.fem.assembly import assembler_for
-from fracfem.fem.balance import Balance, Evaluation, Weighed
+from fracfem.fem.balance import Balance, Entries, Evaluation, Weighed
 from fracfem.fem.pointwise import Pointwise
 from fracfem.fem.walls import Passage, Wall
 from fracfem.mesh.sites import Sites
@@ -154,6 +154,24 @@ class WeakBalance(Balance):
             diagonal[:] = np.bincount(self._cells.ravel(), own.ravel(), len(diagonal))
             own[:] = 0.0
         return diagonals
+
+    def mass(self) -> Entries:
+        """∫ w v dx"""
+        return self._entries(slice(None), self._assembler.storage)
+
+    def wall_mass(self, f: int, index: int) -> Entries:
+        """∫ w v ds, on one of the walls that a species passes."""
+        return self._entries(*self._wall_forms[f][index][1:])
+
+    def transport(self, at: Evaluation, f: int) -> Entries:
+        """What flows out of each site, by the u of a linear species."""
+        values = _plain(cast(_Linearisation, at.flows).in_flux[f])
+        return self._entries(slice(None), self._assembler.derivative("u", values))
+
+    def _entries(self, cells: Array | slice, matrices: Array) -> Entries:
+        sites = self.sites.of_cell[cells]
+        rows, columns = np.broadcast_arrays(sites[:, :, None], sites[:, None, :])
+        return Entries(rows.ravel(), columns.ravel(), matrices.ravel())
 
     def _pieces(
         self, at: Evaluation, f: int, tau: float

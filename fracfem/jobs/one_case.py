@@ -167,14 +167,15 @@ class Job:
                 "remove it, or start anew in another folder"
             )
         if t in run.schedule.times and t not in written:
-            self.results.record.frames.append(run.frame(run.march.trajectory.reached()))
+            self.results.record.frames.append(run.frame(run.march.reached()))
 
     def _march(
         self, run: Run, signals: list[int], interval: float, report: Report, label: str
     ) -> None:
         results, outputs, saved = self.results, set(run.schedule.times), perf_counter()
-        march, slow = run.march, run.schedule.scheme == "l1" and not run.schedule.steps
+        slow = run.schedule.scheme == "l1" and not run.schedule.steps
         for stride in run.strides():
+            march = run.march
             if stride.withdraws:
                 results.withdraw(march.covered)
                 report.note("the error in time is too large; starting again with shorter steps")
@@ -242,7 +243,7 @@ class Job:
             "rejected_steps": march.rejected if march else 0,
             "newton_iterations": solver.space.newton.iterations,
             "unknowns": solver.sites.nodes.index_map.size_global * len(self.results.names),
-            "modes": march.trajectory.modes if march else 0,
+            "modes": march.modes if march else 0,
             "ranks": self._comm.size,
             "mass_error": float(solver.mass_error),
             "time_error": solver.time_error,

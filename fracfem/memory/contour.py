@@ -25,7 +25,9 @@ class Contour:
             served = left & (times <= WIDEST * times[left].min())
             s, ds = hyperbola(times[served].min(), times[served].max(), folds)
             own = np.zeros((len(times), len(s)), dtype=complex)
-            own[served] = np.exp(np.outer(times[served], s)) * ds
+            own[served] = _exact_on_powers(
+                np.exp(np.outer(times[served], s)) * ds, s, times[served]
+            )
             nodes.append(s)
             weights.append(own)
             left &= ~served
@@ -49,3 +51,12 @@ def hyperbola(first: float, last: float, folds: float) -> tuple[Array, Array]:
     scale = math.pi * rise[best] / (step * last)
     phase = 1j * step * (np.arange(count) + 0.5) - angles[best]
     return scale * (1 + np.sin(phase)), scale * step / math.pi * np.cos(phase)
+
+
+def _exact_on_powers(weights: Array, s: Array, times: Array) -> Array:
+    """The least change that inverts 1, 1/s and 1/s² exactly, and so keeps a mass or its growth."""
+    parts = weights[:, None] * (s * times[:, None])[:, None] ** -np.arange(3)[:, None]
+    parts *= times[:, None, None]
+    lacks = [0.0, 1.0, 1.0] - parts.real.sum(axis=2)
+    shares = np.linalg.solve((parts @ parts.conj().mT).real, lacks[..., None])
+    return weights * (1 + (shares * parts.conj()).sum(axis=1))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from fracfem.model.local.physics import Physics
 from fracfem.model.local.stage import NoConvergence, Singular
 from fracfem.solve.failure import failed
-from fracfem.solve.march import March, Stride
+from fracfem.solve.march import SteppedMarch, Stride
 from fracfem.solve.outset import Outset
 from fracfem.solve.schedule import Schedule
 from fracfem.solve.schemes.precision import Precision
@@ -17,7 +17,7 @@ from fracfem.solve.time_scales import lowest_order
 from fracfem.solve.trajectory import Trajectory
 
 
-class FixedMarch(March):
+class FixedMarch(SteppedMarch):
     """Takes graded steps, or those of another run. Collective throughout."""
 
     def __init__(self, outset: Outset, route: Route | None) -> None:

@@ -1,9 +1,12 @@
-"""What fixed and adaptive runs have in common."""
+"""What all ways through time have in common."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from fracfem.arrays import Array
+from fracfem.solve.ledger import Ledger
 from fracfem.solve.outset import Outset
 from fracfem.solve.schemes.step import Reached
 from fracfem.solve.trajectory import Trajectory
@@ -19,23 +22,48 @@ class Stride(NamedTuple):
     """Whether all steps since the last output time are withdrawn, to be taken again."""
 
 
-class March:
+class March(ABC):
     """Moves a run on. Collective throughout."""
-
-    trajectory: Trajectory
-    """The solution that is handed out."""
 
     def __init__(self, outset: Outset) -> None:
         self.outset, self.schedule = outset, outset.schedule
+        self.tolerance = outset.schedule.rtol
+        """What the transform aims at."""
+        self.dense = True
+        """Whether anybody wants the times between the outputs."""
 
+    @abstractmethod
     def advance(self) -> Stride:
         """Take a step, or a few."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def reached(self) -> Reached:
+        """Where it stands. The ages of an output time are handed over only once."""
 
     @property
+    @abstractmethod
     def t(self) -> float:
         """The time reached."""
-        return self.trajectory.now.t
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> Array:
+        """At that time."""
+
+    @property
+    @abstractmethod
+    def ledger(self) -> Ledger:
+        """The balance of mass."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """The steps that led here."""
+
+    @property
+    @abstractmethod
+    def scheme(self) -> str:
+        """The one that took most steps, unless one was asked for."""
 
     @property
     def covered(self) -> float:
@@ -43,20 +71,14 @@ class March:
         return self.t
 
     @property
-    def steps(self) -> int:
-        """The steps that led here."""
-        return self.trajectory.steps
-
-    @property
     def rejected(self) -> int:
         """The steps that were tried or taken, and thrown away."""
-        raise NotImplementedError
+        return 0
 
     @property
-    def scheme(self) -> str:
-        """The scheme that was asked for, or else the one that took most steps."""
-        taken = self.trajectory.taken
-        return self.schedule.scheme or ("l1" if taken["l1"] > taken["sdirk4"] else "sdirk4")
+    def modes(self) -> int:
+        """The most that any memory has had live at once."""
+        return 0
 
     @property
     def time_error(self) -> float | None:
@@ -72,3 +94,38 @@ class March:
     def resumable(self) -> bool:
         """Whether a run could go on from here. After a failure it may not."""
         return True
+
+
+class SteppedMarch(March):
+    """One that takes real steps, and so carries a memory along."""
+
+    trajectory: Trajectory
+    """The solution that is handed out."""
+
+    def reached(self) -> Reached:
+        return self.trajectory.reached()
+
+    @property
+    def t(self) -> float:
+        return self.trajectory.now.t
+
+    @property
+    def unknowns(self) -> Array:
+        return self.trajectory.now.unknowns
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.trajectory.ledger
+
+    @property
+    def steps(self) -> int:
+        return self.trajectory.steps
+
+    @property
+    def scheme(self) -> str:
+        taken = self.trajectory.taken
+        return self.schedule.scheme or ("l1" if taken["l1"] > taken["sdirk4"] else "sdirk4")
+
+    @property
+    def modes(self) -> int:
+        return self.trajectory.modes

@@ -11,7 +11,7 @@ import numpy as np
 
 from fracfem.errors import InputError, unknown
 
-SCHEMES = ("l1", "sdirk4")
+SCHEMES = ("l1", "sdirk4", "laplace")
 TIGHTEST = {"l1": 1e-6, "sdirk4": 1e-9}
 LOOSEST = 0.1
 MOST_STEPS = 10**8
@@ -23,7 +23,7 @@ class Schedule:
 
     times: tuple[float, ...]
     scheme: str | None
-    """None leaves the choice to an adaptive run, step by step."""
+    """That of the steps. None leaves the choice to an adaptive run, step by step."""
     rtol: float
     max_step: float
     max_steps: int
@@ -31,6 +31,8 @@ class Schedule:
     grading: float | None
     gauged: bool = False
     """Whether the fluxes through walls are wanted."""
+    transform: bool = False
+    """Whether to try the Laplace transform, and take steps only where that does not serve."""
 
     @property
     def end(self) -> float:
@@ -59,6 +61,10 @@ def plan(
     scheme = scheme or (None if steps is None else "l1")
     if scheme is not None and scheme not in SCHEMES:
         raise InputError(f"time.scheme: {unknown('scheme', str(scheme), SCHEMES)}")
+    if scheme == "laplace" and steps is not None:
+        raise InputError('time.scheme = "laplace" takes no steps; give time.rtol for time.steps')
+    transform = scheme == "laplace" or (scheme, max_step, max_steps) == (None, None, None)
+    scheme = None if transform else scheme
     best = scheme or "sdirk4"
     if not TIGHTEST[best] <= rtol <= LOOSEST:
         other = ', or use scheme = "sdirk4"' if best == "l1" and rtol < LOOSEST else ""
@@ -74,6 +80,7 @@ def plan(
         200_000 if max_steps is None else count("time.max_steps", max_steps, MOST_STEPS),
         None if steps is None else count("time.steps", steps, MOST_STEPS),
         None if grading is None else positive("time.grading", grading),
+        transform=transform,
     )
 
 

@@ -17,9 +17,11 @@ from fracfem.model.age import Age, is_aged
 from fracfem.model.species import Composition
 from fracfem.parallel import largest
 from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.control.promise import Standing
 from fracfem.solve.fixed import FixedMarch
 from fracfem.solve.frame import Frame
-from fracfem.solve.march import March, Stride
+from fracfem.solve.laplace.scope import Declined, applies
+from fracfem.solve.march import March, SteppedMarch, Stride
 from fracfem.solve.meshing.watch import MeshWatch
 from fracfem.solve.outset import Outset
 from fracfem.solve.schedule import Schedule, moments
@@ -57,26 +59,59 @@ class Run:
         self.watch.record.settled = route is not None  # it has been, in the run that is replayed
         try:
             unknowns = initial_unknowns(sites, self.space.physics, initial)
-            self.march = march_from(Outset(self.space, unknowns, schedule, age, self.ages), route)
+            outset = Outset(self.space, unknowns, schedule, age, self.ages)
+            self.march = self._transformed(outset, route) or march_from(outset, route)
         except Exception:
             self.space.close()
             raise
         self.resumed = False
+        self._may_step = True
         self.seconds = 0.0
         """The time spent in steps."""
+
+    def _transformed(self, outset: Outset, route: Route | None) -> March | None:
+        if not (self.schedule.transform and route is None and applies(self.space, outset)):
+            return None
+        from fracfem.solve.laplace.march import LaplaceMarch  # SciPy takes a while to load
+
+        return LaplaceMarch(self.space, outset)
+
+    def sharpen(self, tolerance: float) -> bool:
+        """Make the transform so exact that differences between runs mean something.
+
+        It then raises `Declined` where it would fall back on steps. False if the run takes steps.
+        """
+        if isinstance(self.march, SteppedMarch):
+            return False
+        self.march.tolerance, self._may_step = min(tolerance, self.march.tolerance), False
+        return True
+
+    def take_steps(self, delivered: float = 0.0, error: float = 0.0) -> None:
+        """Leave the transform. Steps set out from t = 0, and hand out what follows `delivered`."""
+        if not isinstance(self.march, AdaptiveMarch):
+            self.march = AdaptiveMarch(self.march.outset)
+        self.march.promise.standing = Standing(delivered=delivered, time_error=error)
+
+    def _advance(self) -> Stride:
+        try:
+            return self.march.advance()
+        except Declined:
+            if not self._may_step:
+                raise
+        # The rows so far are as exact as an output.
+        self.take_steps(self.march.t, self.march.time_error or 0.0)
+        return Stride([])
 
     def strides(self) -> Generator[Stride]:
         """Run to the end, and free the solver. The first stride of a new run is its start."""
         outputs = set(self.schedule.times)
         with closing(self.space):
             if not self.resumed:
-                yield Stride([self.march.trajectory.reached()])
-            self.watch.step(
-                Reached(self.march.t, self.march.trajectory.now.unknowns, {}), False, self.floors
-            )
+                yield Stride([self.march.reached()])
+            self.watch.step(Reached(self.march.t, self.march.unknowns, {}), False, self.floors)
             while self.march.t < self.schedule.end:
                 started = perf_counter()
-                stride = self.march.advance()
+                stride = self._advance()
                 self.seconds += perf_counter() - started
                 for each in stride.reached:
                     self.watch.step(each, each.t in outputs, self.floors)
@@ -92,6 +127,7 @@ class Run:
     def frames(self, every_step: bool = False) -> Generator[Frame]:
         """The solution at the output times, or after every step. Time never runs backwards."""
         outputs, held, last = set(self.schedule.times), list[Reached](), -math.inf
+        self.march.dense = every_step
         with closing(self.strides()) as strides:
             for stride in strides:
                 if stride.withdraws:
@@ -106,7 +142,7 @@ class Run:
     def floors(self, t: float, unknowns: Array) -> Array:
         """The least size against which the errors of each species are measured."""
         sizes = largest(self.sites.comm, np.abs(unknowns).max(axis=1, initial=0.0))
-        return self.march.outset.floors(t, sizes, self.march.trajectory.ledger.highest)
+        return self.march.outset.floors(t, sizes, self.march.ledger.highest)
 
     def frame(self, reached: Reached) -> Frame:
         """A step's solution, with its sites and its species."""
@@ -116,7 +152,7 @@ class Run:
     @property
     def mass_error(self) -> float:
         """The worst gap in the balance of mass, as a share of the start and all exchange."""
-        return self.march.trajectory.ledger.worst
+        return self.march.ledger.worst
 
     @property
     def time_error(self) -> float | None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from fracfem.errors import AccuracyWarning, InputError
 from fracfem.solve.case import Case
+from fracfem.solve.laplace.scope import Declined
 from fracfem.study.assessment import Fit, assess
 from fracfem.study.data import Data
 from fracfem.study.forward import Forward
@@ -28,12 +30,21 @@ def least_squares_fit(
         raise InputError("--vary names no parameter")
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         forward = Forward(make, start, data)
-    found = _searched(Search(forward, start, progress))
+    found = _found(forward, start, progress)
     if forward.adapted and found.converged:  # the mesh for the start may not do for the optimum
         forward = Forward(make, found.values, data)
         forward.solves = found.solves
-        found = _searched(Search(forward, found.values, progress))
+        found = _found(forward, found.values, progress)
     return found
+
+
+def _found(
+    forward: Forward, start: Mapping[str, float], progress: Callable[[int, float], None]
+) -> Fit:
+    with suppress(Declined):
+        return _searched(Search(forward, start, progress))
+    forward.transforms = False
+    return _searched(Search(forward, start, progress))
 
 
 def _searched(search: Search) -> Fit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -12,12 +13,14 @@ from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.domain import Domain, as_domain
 from fracfem.mesh.media import region_cells
+from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.rules import is_mesh_function, leaves
 from fracfem.model.local.physics import Physics
 from fracfem.model.mixture import composition_of
 from fracfem.parallel import anywhere, together
 from fracfem.solve.case import Case, in_time, schedule_of, sites_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.rest.search import Rest
 from fracfem.solve.schemes.step import Route
 from fracfem.solve.solving import on_its_mesh
 from fracfem.solve.start import given_densities, initial_unknowns, starts_of
@@ -26,6 +29,8 @@ from fracfem.study.data import Data, Observer
 
 RTOL = 1e-4
 """For a case that names neither its accuracy nor its steps."""
+SHARP = 1e-7
+"""The accuracy of the Laplace transform, whose error is not smooth in the parameters."""
 KNOTS = 1.15
 """Dense data are interpolated in log time, between times that are at most this factor apart."""
 
@@ -61,6 +66,8 @@ class Forward:
                 self._times, self._dense = np.unique([self._times[0], *knots]), True
         self.rtol = 0.0 if not in_time(case) or case.steps else schedule_of(self._case(start)).rtol
         """The accuracy of adaptive steps; zero if there are none."""
+        self.transforms = bool(self.rtol)
+        """Whether the Laplace transform is used. A call raises `Declined` where that fails."""
 
     def check(self, parameters: Mapping[str, float]) -> Physics:
         """Raise `InputError` if the case is impossible with these values."""
@@ -88,15 +95,7 @@ class Forward:
             )
         judge = adapt and self.solves > 1 and not self.adapted  # the start is of no interest
         shared = None if _has_functions(case) else sites
-        if adapt and self.rtol:
-            # Differences are taken between replays alone, since those solve their stages exactly.
-            scout = solver_for(case, shared)
-            scout.watch.record.settled = not judge
-            deque(scout.frames(), 0)
-            assert isinstance(scout, Run)
-            assert isinstance(scout.march, AdaptiveMarch)
-            self._route = scout.march.route
-        solver = solver_for(case, shared, self._route)
+        solver = self._solver(case, shared, adapt, judge)
         solver.watch.record.settled |= not judge
         found, knots = np.empty((len(self.data.quantities), len(self._t))), {}
         given = {} if case.initial is None else starts_of(composition_of(case.model), case.initial)
@@ -115,6 +114,26 @@ class Forward:
                 "rk,kqr->qr", weights, np.array(list(knots.values()))[:, :, later]
             )
         return found
+
+    def _solver(self, case: Case, sites: Sites | None, adapt: bool, judge: bool) -> Run | Rest:
+        if not (self.rtol and (adapt or self._route is None)):
+            return solver_for(case, sites, self._route)
+        scout = solver_for(case, sites)
+        assert isinstance(scout, Run)
+        if self.transforms and scout.sharpen(SHARP):
+            return scout
+        # Differences are taken between replays alone, since those solve their stages exactly.
+        self.transforms, scout.watch.record.settled = False, not judge
+        scout.take_steps()
+        deque(scout.frames(), 0)
+        assert isinstance(scout.march, AdaptiveMarch)
+        self._route = scout.march.route
+        return solver_for(case, sites, self._route)
+
+    @property
+    def difference(self) -> float:
+        """By how much a scaled parameter must change, for its effect to stand out."""
+        return math.sqrt(SHARP) if self.transforms else 1e-6
 
     @property
     def adapted(self) -> bool:

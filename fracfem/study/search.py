@@ -11,8 +11,6 @@ from fracfem.errors import FracfemError, InputError
 from fracfem.study.forward import Forward, Unfollowable
 from fracfem.study.ranges import Range, find_range
 
-DIFFERENCE = 1e-6
-
 
 class Search:
     """The residuals as a function of scaled variables."""
@@ -72,10 +70,11 @@ class Search:
 
     def jacobian(self, variables: Array) -> Array:
         """By differences, which are exact enough on fixed steps."""
+        difference = self.forward.difference
         here, columns = self.residuals(variables), []
         for index, each in enumerate(self.ranges):
-            sign = 1 if variables[index] + DIFFERENCE < each.variable(each.high) else -1
-            for step in (sign * DIFFERENCE, -sign * DIFFERENCE):
+            sign = 1 if variables[index] + difference < each.variable(each.high) else -1
+            for step in (sign * difference, -sign * difference):
                 column = (
                     self.residuals(variables + step * np.eye(len(variables))[index]) - here
                 ) / step

@@ -62,7 +62,7 @@ def walk_case(
         "steps": march.steps,
         "rejected_steps": march.rejected,
         "newton_iterations": space.iterations,
-        "modes": march.trajectory.modes,
+        "modes": march.modes,
         "time_error": march.time_error,
         "warnings": march.warnings,
     }

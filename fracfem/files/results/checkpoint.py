@@ -28,6 +28,8 @@ from fracfem.files.results.folder import Folder
 from fracfem.files.results.stored_march import Header
 from fracfem.files.results.writer import Results
 from fracfem.parallel import on_root, together
+from fracfem.solve.age_counts import AgeCounts
+from fracfem.solve.march import SteppedMarch
 from fracfem.solve.meshing.adaptation import History
 from fracfem.solve.meshing.watch import MeshRecord
 from fracfem.solve.schemes.step import Reached
@@ -54,7 +56,7 @@ def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> 
         "space": asdict(run.watch.record),
         "frames": [frame.t for frame in results.record.frames],
         "flows": [frame.t for frame in results.record.frames if frame.flows],
-        "pending": list(run.march.trajectory.age_counts.pending),
+        "pending": list(_age_counts(run).pending),
     }
     rows = (results.numbering.gather(values) for _, values in _members(run, results))
     with together(comm):
@@ -71,8 +73,13 @@ def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> 
                 pass
 
 
+def _age_counts(run: Run) -> AgeCounts:
+    march = run.march
+    return march.trajectory.age_counts if isinstance(march, SteppedMarch) else AgeCounts((), (), 0)
+
+
 def _members(run: Run, results: Results) -> Iterator[tuple[str, Values]]:
-    groups, pending = stored_march.groups(run.march), run.march.trajectory.age_counts.pending
+    groups, pending = stored_march.groups(run.march), _age_counts(run).pending
     counts = {f"pending{i}": each for i, each in enumerate(pending.values())}
     for i, frame in enumerate(results.record.frames):
         groups[f"frame{i}"] = frame.unknowns
@@ -125,8 +132,8 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
 
         header = fetch("header.json", json.load)
         _check(header, physics, run, path)
-        stored_march.restore(run.march, header, rows)
-        old, age_counts = header["format"] == 1, run.march.trajectory.age_counts
+        stored_march.restore(run, header, rows)
+        old, age_counts = header["format"] == 1, _age_counts(run)
         run.space.newton.iterations = header["counts"][2] if old else header["iterations"]
         run.space.inspector.warnings |= {} if old else header["warnings"]
         run.watch.record = MeshRecord(**header.get("space", {}))

@@ -16,9 +16,10 @@ from fracfem.solve.control.pacing import Pacing
 from fracfem.solve.control.promise import Standing
 from fracfem.solve.fixed import FixedMarch
 from fracfem.solve.ledger import Ledger
-from fracfem.solve.march import March
-from fracfem.solve.schemes.step import Moment
+from fracfem.solve.march import March, SteppedMarch
+from fracfem.solve.schemes.step import Moment, Reached
 from fracfem.solve.trajectory import Trajectory
+from fracfem.solve.transient import Run
 
 type Header = dict[str, Any]
 """What JSON holds."""
@@ -28,6 +29,9 @@ type Reader = Callable[[str, int], Iterator[Array]]
 
 def numbers(march: March) -> Header:
     """All but the rows."""
+    if not isinstance(march, SteppedMarch):
+        own = {"steps": march.steps, "error": march.time_error}
+        return {"t": march.t, "ledger": _ledger_numbers(march.ledger), "laplace": own}
     header = _numbers(march.trajectory) | {"rejected": march.rejected}
     if isinstance(march, AdaptiveMarch):
         header |= {
@@ -40,14 +44,23 @@ def numbers(march: March) -> Header:
 
 def groups(march: March) -> dict[str, Iterable[Values]]:
     """The rows, by the name of their group."""
+    if not isinstance(march, SteppedMarch):
+        return {"unknowns": march.unknowns}
     found = _groups(march.trajectory)
     if isinstance(march, AdaptiveMarch):
         found |= {f"pilot-{name}": rows for name, rows in _groups(march.pair.pilot).items()}
     return found
 
 
-def restore(march: March, header: Header, read: Reader) -> None:
-    """Put a new march where the stored one stood. Collective."""
+def restore(run: Run, header: Header, read: Reader) -> None:
+    """Put a new run where the stored march stood. Collective."""
+    if "laplace" in header:
+        _restore_transformed(run, header, read)
+        return
+    if not isinstance(run.march, SteppedMarch):
+        run.take_steps()
+    march = run.march
+    assert isinstance(march, SteppedMarch)
     if header["format"] == 1:
         header = _from_format_1(header, march.trajectory)
     if isinstance(march, AdaptiveMarch):
@@ -62,6 +75,27 @@ def restore(march: March, header: Header, read: Reader) -> None:
     elif isinstance(march, FixedMarch):
         march.retaken = header["rejected"]
     _restore(march.trajectory, header, read)
+
+
+def _restore_transformed(run: Run, header: Header, read: Reader) -> None:
+    """It has no memory, since every time is reached from the start."""
+    from fracfem.solve.laplace.march import LaplaceMarch
+
+    t, own = header["t"], header["laplace"]
+    if isinstance(run.march, LaplaceMarch):
+        now = Reached(t, np.array([*read("unknowns", len(run.march.unknowns))]), {})
+        run.march.stand(now, _ledger(header["ledger"]), own["steps"], own["error"])
+    else:
+        run.take_steps(t, own["error"])
+
+
+def _ledger_numbers(ledger: Ledger) -> Header:
+    return {key: np.asarray(each).tolist() for key, each in ledger._asdict().items()}
+
+
+def _ledger(stored: Header) -> Ledger:
+    expected, gross, highest = (np.array(stored[key]) for key in ("expected", "gross", "highest"))
+    return Ledger(expected, gross, stored["worst"], highest)
 
 
 def _from_format_1(header: Header, fresh: Trajectory) -> Header:
@@ -88,7 +122,7 @@ def _numbers(trajectory: Trajectory) -> Header:
         "t": trajectory.now.t,
         "step": trajectory.now.step,
         "taken": dict(trajectory.taken),
-        "ledger": {k: np.asarray(v).tolist() for k, v in trajectory.ledger._asdict().items()},
+        "ledger": _ledger_numbers(trajectory.ledger),
         "seniority": trajectory.seniority,
         "memories": [{key: getattr(m, key) for key in kept} for m in trajectory.memories.values()],
     }
@@ -115,12 +149,11 @@ def _restore(trajectory: Trajectory, header: Header, read: Reader) -> None:
         memory = Memory(law, physics.places, stored["tolerance"], stored["smoothed"])
         _refill(memory, stored, read, _suffix(f))
         trajectory.memories[f] = memory
-    count, ledger = len(physics.species), header["ledger"]
+    count = len(physics.species)
     unknowns, change = (np.array([*read(name, count)]) for name in ("unknowns", "change"))
     trajectory.now = Moment(header["t"], unknowns, change, header["step"])
     trajectory.taken, trajectory.seniority = Counter(header["taken"]), header["seniority"]
-    expected, gross, highest = (np.array(ledger[key]) for key in ("expected", "gross", "highest"))
-    trajectory.ledger = Ledger(expected, gross, ledger["worst"], highest)
+    trajectory.ledger = _ledger(header["ledger"])
 
 
 def _refill(memory: Memory, stored: Header, read: Reader, suffix: str) -> None:

@@ -13,7 +13,7 @@ from fracfem.parallel import largest
 from fracfem.solve.control.allowance import FAINTEST_FRUGAL
 from fracfem.solve.control.pair import Pair
 from fracfem.solve.control.promise import Promise
-from fracfem.solve.march import March, Stride
+from fracfem.solve.march import SteppedMarch, Stride
 from fracfem.solve.outset import Outset
 from fracfem.solve.schemes.step import Route
 
@@ -33,7 +33,7 @@ class Gap(NamedTuple):
     """Whether it has fallen so far that it counts as nothing."""
 
 
-class AdaptiveMarch(March):
+class AdaptiveMarch(SteppedMarch):
     """Keeps the promise on the error in time, or warns. Collective throughout."""
 
     def __init__(self, outset: Outset) -> None:

@@ -6,6 +6,7 @@ import bisect
 import functools
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from fracfem.parallel import anywhere
 from fracfem.solve.case import Case, in_time, schedule_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.frame import Frame
+from fracfem.solve.laplace.scope import Declined
 from fracfem.solve.rest.search import Rest
 from fracfem.solve.transient import Run
 
@@ -51,30 +53,42 @@ def compare(case: Case, coarse: Domain, fine: Domain, rtol: float, rough: bool) 
         if case.steps is None:
             case = replace(case, rtol=rtol, scheme=None, max_steps=None)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        finer = _quiet(solver_for(replace(case, mesh=fine)))
-        march = finer.march if isinstance(finer, Run) else None
-        if rough and isinstance(march, AdaptiveMarch):
-            march.promise.waive()
-        times = schedule_of(case).times if in_time(case) else ()
-        results, lacks = _follow(finer, times)
-        if len(results) < len(set(times) - {0.0}):
-            place = finer.sites.comm.bcast(np.argmax(lacks) if len(lacks) else None)
-            return Comparison(1.0, int(place), lacks, 0.0, 0 * lacks, collapsed=True)
-        route = march.route if isinstance(march, AdaptiveMarch) else None
-        solver = _quiet(solver_for(replace(case, mesh=coarse), route=route))
-        sites, count = solver.sites, len(children(solver.sites.nodes.shape))
-        finely = _by_cell(finer.sites, finer.watch.exempt).reshape(-1, count).any(axis=1)
-        counted = ~(_by_cell(sites, solver.watch.exempt) | finely)
-        gaps, misread, misread_in = np.zeros(len(counted)), 0.0, np.zeros(len(counted))
-        for frame in (each for each in solver.frames() if each.t):
-            values, sizes = results.pop(frame.t)
-            spread = _values(frame) @ _transfers(sites.nodes.shape, sites.nodes.degree)[0]
-            gaps = np.maximum(gaps, (np.abs(values - spread).max(axis=2) / sizes).max(axis=0))
-            for error, _, blame in solver.watch.features.misreadings(frame.t, frame.unknowns):
-                blame = _by_cell(sites, np.abs(blame))
-                misread = max(misread, error)
-                misread_in = np.maximum(misread_in, error * blame / (blame.max(initial=0.0) or 1.0))
-        lacks = lacks * _by_cell(sites, solver.watch.influence)
+        with suppress(Declined):
+            return _compared(case, coarse, fine, rough, rtol / 100)
+        return _compared(case, coarse, fine, rough, 0.0)
+
+
+def _compared(case: Case, coarse: Domain, fine: Domain, rough: bool, sharp: float) -> Comparison:
+    """The errors in time must cancel: by the same steps, or by a transform that is so `sharp`."""
+    finer = _quiet(solver_for(replace(case, mesh=fine)))
+    if isinstance(finer, Run) and finer.sharpen(sharp) and not sharp:
+        finer.take_steps()
+    march = finer.march if isinstance(finer, Run) else None
+    if rough and isinstance(march, AdaptiveMarch):
+        march.promise.waive()
+    times = schedule_of(case).times if in_time(case) else ()
+    results, lacks = _follow(finer, times)
+    if len(results) < len(set(times) - {0.0}):
+        place = finer.sites.comm.bcast(np.argmax(lacks) if len(lacks) else None)
+        return Comparison(1.0, int(place), lacks, 0.0, 0 * lacks, collapsed=True)
+    march = finer.march if isinstance(finer, Run) else None
+    route = march.route if isinstance(march, AdaptiveMarch) else None
+    solver = _quiet(solver_for(replace(case, mesh=coarse), route=route))
+    if isinstance(solver, Run):
+        solver.sharpen(sharp)
+    sites, count = solver.sites, len(children(solver.sites.nodes.shape))
+    finely = _by_cell(finer.sites, finer.watch.exempt).reshape(-1, count).any(axis=1)
+    counted = ~(_by_cell(sites, solver.watch.exempt) | finely)
+    gaps, misread, misread_in = np.zeros(len(counted)), 0.0, np.zeros(len(counted))
+    for frame in (each for each in solver.frames() if each.t):
+        values, sizes = results.pop(frame.t)
+        spread = _values(frame) @ _transfers(sites.nodes.shape, sites.nodes.degree)[0]
+        gaps = np.maximum(gaps, (np.abs(values - spread).max(axis=2) / sizes).max(axis=0))
+        for error, _, blame in solver.watch.features.misreadings(frame.t, frame.unknowns):
+            blame = _by_cell(sites, np.abs(blame))
+            misread = max(misread, error)
+            misread_in = np.maximum(misread_in, error * blame / (blame.max(initial=0.0) or 1.0))
+    lacks = lacks * _by_cell(sites, solver.watch.influence)
     gaps *= counted
     gap, place = sites.comm.bcast((gaps.max(), np.argmax(gaps)) if len(gaps) else None)
     return Comparison(float(gap), int(place), lacks, misread, misread_in)

@@ -69,7 +69,7 @@ def recovery_of(t: Array, spots: Array, cell: Array | None, lines: Array) -> Rec
             f"the spot is black in line {lines[after[0]]}, which counts as the first frame after "
             "the bleach. If the shutter was closed then, remove that line"
         )
-    method = "double normalisation" if cell is not None else "its own frames before the bleach"
+    method = "the whole cell and " * (cell is not None) + "the frames before the bleach"
     return Recovery(
         t[after] - t[after[0]],
         curve[after],

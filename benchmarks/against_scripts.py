@@ -1,0 +1,88 @@
+"""fracfem against `scripts`. Each takes its cheapest setting that reaches the error."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import scripts
+from mpi4py import MPI
+
+import numpy as np
+
+import fracfem
+from fracfem.arrays import Array
+from fracfem.mesh.shapes import block
+
+type Outcome = tuple[float, Array, object]
+"""CPU seconds, the results, and what it took."""
+
+LINEAR = fracfem.Model(fracfem.PowerLaw("0.5 + 0.3*x", 0.1))
+CHEMICAL = fracfem.Chemical(diffusivity=1, reaction="rho - c", initial=scripts.ripples)
+KELLER_SEGEL = fracfem.Model(
+    fracfem.PowerLaw(1, 0.1),
+    volume_filling="1 - rho",
+    signal="c",
+    sensitivity=20,
+    chemical=CHEMICAL,
+)
+
+
+def ours(
+    model: fracfem.Model, cells: int, length: float, start: object, times: Array, rtol: float
+) -> Outcome:
+    """The whole call on a new mesh, with its set-up and its estimates in time and space."""
+    mesh = block(MPI.COMM_WORLD, [0, 0], [length, length], [cells, cells])
+    started = time.process_time()
+    states = list(fracfem.evolve(model, mesh, start, times, rtol=rtol))
+    seconds, x = (
+        time.process_time() - started,
+        states[0].density.function_space.tabulate_dof_coordinates(),
+    )
+    order = np.lexsort(x.round(9).T[:2])
+    return seconds, np.array([each.density.x.array[order] for each in states]), f"rtol {rtol:.0e}"
+
+
+def cheapest(
+    solve: Callable[..., Outcome], settings: Iterable[float], exact: Array, error: float
+) -> tuple[float, str]:
+    """The best of three times, at the first setting that does."""
+    for setting in settings:
+        seconds, found, effort = solve(setting)
+        if (gap := np.abs(found - exact).max() / exact.max()) <= error:
+            seconds = min(seconds, *(solve(setting)[0] for _ in range(2)))
+            return seconds, f"{effort}, {seconds:.2f} s, error {gap:.1e}"
+    raise AssertionError(f"no setting reaches {error:g}")
+
+
+def rows() -> Iterator[tuple[str, str, float, float]]:
+    halves = 10 ** -np.arange(3, 8, 0.5)
+    for name, times, efforts, target in (
+        ("one output time, over Talbot's contour", np.ones(1), range(4, 12), 1.5),
+        (
+            "50 times over three decades, over one hyperbola",
+            np.geomspace(0.01, 10, 50),
+            range(10, 20),
+            1.0,
+        ),
+    ):
+        exact = scripts.contour(128, times, 2 * efforts[-1] - 10)[1]
+        own = partial(ours, LINEAR, 128, 1.0, "1 + 0.8*cos(pi*x)*cos(pi*y)", times)
+        mine = cheapest(own, halves[2:], exact, 1e-6)
+        peer = cheapest(partial(scripts.contour, 128, times), efforts, exact, 1e-6)
+        yield (
+            f"linear, 128 × 128 cells, {name}",
+            f"{mine[1]}; solves {peer[1]}",
+            mine[0] / peer[0],
+            target,
+        )
+    exact = scripts.keller_segel(1e-9)[1]
+    mine = cheapest(
+        partial(ours, KELLER_SEGEL, 48, 6.0, scripts.ripples, [50.0]), 10 * halves, exact, 1e-4
+    )
+    peer = cheapest(scripts.keller_segel, halves, exact, 1e-4)
+    yield (
+        "Keller–Segel, 48 × 48 cells, over BDF",
+        f"{mine[1]}; steps {peer[1]}",
+        mine[0] / peer[0],
+        1.5,
+    )

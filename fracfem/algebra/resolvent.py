@@ -1,0 +1,77 @@
+"""One real matrix that serves many right-hand sides."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fracfem.algebra import linear
+from fracfem.arrays import Array
+from fracfem.mesh.nodes import Nodes
+from fracfem.parallel import lasting
+
+
+class Resolvent:
+    """Solves to a few digits at least. Collective throughout.
+
+    `blocks` hold this rank's part, with a row and a column a node. Each field is zero where `held`.
+    """
+
+    def __init__(
+        self, nodes: Nodes, blocks: Mapping[tuple[int, int], sparse.sparray], held: Sequence[Array]
+    ) -> None:
+        self._nodes, self._fields = nodes, len(held)
+        free = np.ones((len(held), nodes.size), dtype=bool)
+        for row, own in zip(free, held, strict=True):
+            row[own] = False
+        self._free = free[:, : nodes.owned].T
+        self._matrix = self._assembled(blocks, free)
+        self._x, self._side = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(lasting(nodes.comm))
+        self._ksp.setOperators(self._matrix)
+        self._options = linear.Options(self._ksp, linear.for_many_sides(nodes, len(held)))
+        self._matrix.getDiagonal(self._side)
+        self.diagonal = self._side.array_r.reshape(-1, len(held)).T.copy()
+        """For each field, at the nodes owned here."""
+
+    def solve(self, field: int, side: Array) -> Array | None:
+        """The response to a side in one field, as [field, node]; None if the solver fails."""
+        sides = self._side.array_w.reshape(-1, self._fields)
+        sides[:] = 0.0
+        sides[:, field] = side * self._free[:, field]
+        try:
+            self._ksp.solve(self._side, self._x)
+        except PETSc.Error as fault:
+            raise self._options.explain(fault) from None
+        if self._ksp.getConvergedReason() < 0:
+            return None
+        owned = self._x.array_r.reshape(-1, self._fields) * self._free
+        return np.array([self._nodes.spread(each) for each in owned.T])
+
+    def close(self) -> None:
+        """Let go of PETSc's objects, as `Newton.close` does. This alone is not collective."""
+        self._options.close()
+        self._ksp = self._matrix = self._x = self._side = None
+
+    def _assembled(
+        self, blocks: Mapping[tuple[int, int], sparse.sparray], free: Array
+    ) -> PETSc.Mat:
+        nodes, fields, own = self._nodes, self._fields, np.arange(self._nodes.owned)
+        numbers = (nodes.numbers() * fields + np.arange(fields)[:, None]).astype(PETSc.IntType)
+        parts = [
+            (each[own], each[own], 1.0 * ~row[own]) for each, row in zip(numbers, free, strict=True)
+        ]
+        for (f, g), block in blocks.items():
+            at = block.tocoo()
+            kept = free[f, at.row] & free[g, at.col]
+            parts.append((numbers[f, at.row[kept]], numbers[g, at.col[kept]], at.data[kept]))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        matrix = PETSc.Mat().create(lasting(nodes.comm))
+        matrix.setSizes([(nodes.owned * fields, nodes.index_map.size_global * fields)] * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(values)
+        return matrix

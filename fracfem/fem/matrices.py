@@ -1,0 +1,83 @@
+"""The balance of a linear model as sparse matrices, each with this rank's cells alone."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fracfem.arrays import Array
+from fracfem.fem.balance import Balance, Entries, Evaluation
+from fracfem.model.formulas.dual import Dual, filled
+from fracfem.model.local.stage import Stage
+
+
+class Gate(NamedTuple):
+    """A wall that is passed. At its `sites`, mass leaves at the rate leak·u − influx."""
+
+    sites: Array
+    leak: Array
+    influx: Array
+
+
+class Matrices:
+    """Of one species that moves. The unknown at a node is u at its leading site."""
+
+    def __init__(self, balance: Balance, f: int, at: Evaluation) -> None:
+        sites, walls = balance.sites, balance.walls[f]
+        self._node, self._shape = sites.node, (sites.nodes.size, sites.size)
+        self._ratio = np.ones(sites.size)
+        """u at each site, over that at the leading one."""
+        if at.chain:
+            self._ratio[at.chain.sites] = at.chain.slopes[:, f, f]
+        self.mass = self._rows_at_nodes(balance.mass())
+        """From values at the sites to their integrals against the nodes' functions."""
+        self.transport = self.by_nodes(self._rows_at_nodes(balance.transport(at, f)))
+        self.leak = sparse.csr_array(self.transport.shape)
+        self.influx = np.zeros(sites.nodes.size)
+        self.gates = []
+        for index, passage in enumerate(walls.passages(at.terms.species[f])):
+            wall, (leak, influx) = passage.wall, np.zeros((2, sites.size))
+            leak[wall.sites] = passage.leaked.slope[f] if isinstance(passage.leaked, Dual) else 0.0
+            influx[wall.sites] = filled(passage.influx, len(wall.sites))
+            overlap = self._rows_at_nodes(balance.wall_mass(f, index))
+            self.leak += self.by_nodes(overlap * leak)
+            self.influx += overlap @ influx
+            self.gates.append(
+                Gate(wall.sites, *(wall.areas * v[wall.sites] for v in (leak, influx)))
+            )
+        self.outgoing = self.transport + self.leak if self.gates else self.transport
+        self.held_nodes, self.held_sites = walls.held_nodes, walls.held_sites
+        self.holds = bool(walls.holding)
+        self.held_density = walls.held_density(0.0) if self.holds else np.empty(0)
+
+    def at_sites(self, values: Array) -> Array:
+        """u at the sites, from the unknowns. Both have a row a place."""
+        if self._shape[0] == self._shape[1]:
+            return values
+        return values[self._node] * self._ratio[:, None]
+
+    def by_nodes(self, matrix: sparse.sparray) -> sparse.csr_array:
+        """A matrix that acts on u at the sites, as one that acts on the unknowns."""
+        if self._shape[0] == self._shape[1]:
+            return sparse.csr_array(matrix)
+        entries = matrix.tocoo()
+        places = entries.row, self._node[entries.col]
+        return sparse.csr_array(
+            (entries.data * self._ratio[entries.col], places), (self._shape[0],) * 2
+        )
+
+    def _rows_at_nodes(self, matrix: Entries) -> sparse.csr_array:
+        found = sparse.csr_array(
+            (matrix.values, (self._node[matrix.rows], matrix.columns)), self._shape
+        )
+        found.eliminate_zeros()
+        return found
+
+
+def matrices_of(balance: Balance) -> dict[int, Matrices]:
+    """For each species that moves. Not collective."""
+    ones = np.ones((len(balance.walls), balance.sites.size))
+    at = balance.evaluate(Stage(0.0, 1.0, ones, {}), ones.copy(), fresh=False)
+    return {f: Matrices(balance, f, at) for f in balance.physics.laws}

@@ -1,0 +1,118 @@
+"""A linear model that does not change in time, at each site and in the Laplace domain.
+
+The memory becomes a factor, ρ̂ = gain·û + offset. Species that do not move are solved for. That
+leaves, for each one that does and apart from its flux,
+
+    Σ coupling[f, g]·û[g] = side[f].
+
+Arrays have a column for each s, and a row for each site, or one for all if they are alike.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fracfem.arrays import Array, Values
+from fracfem.model.formulas.dual import Dual, Quantity, value_of
+from fracfem.model.local.physics import Physics
+
+GIVEN = -1
+"""In a row of the equations, the key of what no density multiplies."""
+
+
+class Rates:
+    """The coefficients of such a model. Nothing here is collective."""
+
+    def __init__(self, physics: Physics, start: Array, waited: Sequence[float]) -> None:
+        self.physics, self.start = physics, start
+        terms = physics.terms(0.0, np.ones_like(start), {})
+        self._rates = [_alike(value_of(own.rate)) for own in terms.species]
+        self._tempering = [
+            _alike(value_of(each.tempering(own.known)))
+            for each, own in zip(physics.species, terms.species, strict=True)
+        ]
+        self._resting = [age == math.inf for age in waited]
+        self.losses = [_column(value_of(own.losses)) for own in terms.species]
+        """Per unit of u."""
+        self.births = [_affine(own.arrivals) for own in terms.species]
+        self.deaths = [_affine(own.deaths) for own in terms.species]
+        self.turnovers = [_affine(each) for each in terms.turnovers]
+        """Each as its factor on every density that it reads, or on `GIVEN`."""
+
+    def memory(self, f: int, s: Array) -> tuple[Array, Array]:
+        """The gain and the offset of a species that moves."""
+        law, rate = self.physics.laws[f], self._rates[f]
+        kernel = np.stack([np.atleast_1d(law.kernel(each + rate)) for each in s], axis=1)
+        freed = 1 + _column(self._tempering[f]) * kernel if law.finite_jump else 1.0
+        offset = np.zeros((1, 1))
+        if self._resting[f]:
+            offset = self.start[f, :, None] * (1 - kernel / _column(law.kernel(rate))) / s
+        return kernel / (_column(law.spread) * freed), offset / freed
+
+
+class Transformed:
+    """The equations at some values of s."""
+
+    def __init__(self, rates: Rates, s: Array) -> None:
+        physics, self.s = rates.physics, s
+        memories = {f: rates.memory(f, s) for f in physics.laws}
+        self.gains, self.offsets = ({f: each[i] for f, each in memories.items()} for i in (0, 1))
+        rows = [self._row(rates, f) for f in range(len(physics.species))]
+        still = np.flatnonzero(~physics.mobile).tolist()
+        for pivot in still:
+            own = rows[pivot].pop(pivot)
+            rows[pivot] = {g: each / own for g, each in rows[pivot].items()}
+            for row in (each for each in rows if pivot in each):
+                share = row.pop(pivot)
+                row |= {g: row.get(g, 0.0) - share * each for g, each in rows[pivot].items()}
+        self._still = {f: rows[f] for f in still}
+        self.sides = {f: -rows[f].pop(GIVEN) for f in memories}
+        self.coupling: dict[tuple[int, int], Array] = {}
+        for f in memories:
+            for g, each in rows[f].items():
+                self.coupling[f, g] = each * self.gains[g] + (rates.losses[f] if f == g else 0.0)
+                if self.offsets[g].any():
+                    self.sides[f] = self.sides[f] - each * self.offsets[g]
+
+    def densities(self, escapes: Mapping[int, Array], whole: bool = True) -> list[Array]:
+        """ρ̂ of all species from the û of those that move; or only what those add to it."""
+        found = {f: self.gains[f] * each for f, each in escapes.items()}
+        for f in (f for f in found if whole and self.offsets[f].any()):
+            found[f] += self.offsets[f]
+        for f, row in self._still.items():
+            found[f] = np.zeros_like(next(iter(found.values()))) - (row[GIVEN] if whole else 0.0)
+            found[f] -= sum(each * found[g] for g, each in row.items() if g != GIVEN)
+        return [found[f] for f in sorted(found)]
+
+    def _row(self, rates: Rates, f: int) -> dict[int, Array]:
+        """What multiplies each ρ̂ in an equation that adds up to zero."""
+        changes = rates.physics.composition.changes[f]
+        row = {f: self.s[None], GIVEN: -rates.start[f, :, None]}
+        parts = [
+            (-1, rates.births[f]),
+            (1, rates.deaths[f]),
+            *zip(-changes, rates.turnovers, strict=True),
+        ]
+        for weight, part in parts:
+            for g, factor in part.items() if weight else ():
+                row[g] = row.get(g, 0.0) + weight * (factor / self.s if g == GIVEN else factor)
+        return row
+
+
+def _alike(values: Values) -> Values:
+    flat = np.ravel(values)
+    return float(flat[0]) if len(flat) and (flat == flat[0]).all() else values
+
+
+def _column(values: Values) -> Array:
+    return np.reshape(_alike(values), (-1, 1))
+
+
+def _affine(quantity: Quantity) -> dict[int, Array]:
+    """A term is either given, or a multiple of one density."""
+    if isinstance(quantity, Dual):
+        return {g: _column(each) for g, each in enumerate(quantity.slope) if each.any()}
+    return {GIVEN: _column(quantity)} if np.any(quantity) else {}

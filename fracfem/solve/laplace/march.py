@@ -1,0 +1,213 @@
+"""A run by the Laplace transform. Each time is reached directly from the start."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.fem.matrices import matrices_of
+from fracfem.fem.space import MeshSpace
+from fracfem.model.local.accounts import masses_of
+from fracfem.model.local.transformed import GIVEN, Rates
+from fracfem.parallel import anywhere, together, total
+from fracfem.solve.laplace.scope import Circulation, Declined
+from fracfem.solve.laplace.window import Problem, Spectra, Window, inverted
+from fracfem.solve.ledger import Ledger
+from fracfem.solve.march import March, Stride
+from fracfem.solve.outset import Outset
+from fracfem.solve.schemes.step import Passing, Reached
+
+WIDEST = 40.0
+"""The times of one window differ by at most this factor."""
+SPACING = 10 ** (1 / 12)
+"""So do the rows of a series."""
+ROWS = 40
+"""A series has at least so many rows, evenly over the run."""
+EARLY = 1e-3
+"""It begins at this share of the first output time, or of the model's own time."""
+LOST_MASS = 1e-10
+LOOSEST = 1e-4
+"""A looser tolerance would save next to nothing."""
+
+
+class LaplaceMarch(March):
+    """Its steps are only the rows of a series. `advance` may raise `Declined`. Collective."""
+
+    def __init__(self, space: MeshSpace, outset: Outset) -> None:
+        super().__init__(outset)
+        self._space, physics = space, space.physics
+        self.tolerance = min(self.tolerance, LOOSEST)
+        if any(law.order is None for law in physics.laws.values()):
+            outset.memories(0.1 * max(outset.schedule.rtol, 1e-6))  # refuses poles off the axis
+        self._opening = Ledger.opened(physics.accounts, outset.masses, outset.volume)
+        self.stand(Reached(0.0, outset.unknowns, {}), self._opening, 0, 0.0)
+
+    def stand(self, now: Reached, ledger: Ledger, steps: int, error: float) -> None:
+        """Go on from here."""
+        self._now, self._ledger, self._steps, self._error = now, ledger, steps, error
+        self._rows = self._onwards()
+
+    def advance(self) -> Stride:
+        """Reach the next time."""
+        self._now, self._ledger, error = next(self._rows)
+        self._steps, self._error = self._steps + 1, max(self._error, error)
+        return Stride([self._now])
+
+    def reached(self) -> Reached:
+        """Where it stands."""
+        return self._now
+
+    @property
+    def t(self) -> float:
+        """The time reached."""
+        return self._now.t
+
+    @property
+    def unknowns(self) -> Array:
+        """At that time."""
+        return self._now.unknowns
+
+    @property
+    def ledger(self) -> Ledger:
+        """The balance of mass."""
+        return self._ledger
+
+    @property
+    def steps(self) -> int:
+        """The times that it has reached."""
+        return self._steps
+
+    @property
+    def scheme(self) -> str:
+        """Its name."""
+        return "laplace"
+
+    @property
+    def time_error(self) -> float:
+        """The largest estimate at an output so far."""
+        return self._error
+
+    def _onwards(self) -> Iterator[tuple[Reached, Ledger, float]]:
+        space, outset, schedule = self._space, self.outset, self.schedule
+        with together(space.sites.comm):
+            matrices = matrices_of(space.balance)
+            rates = Rates(space.physics, outset.unknowns, outset.waited)
+
+        def floors(t: float, sizes: Array) -> Array:
+            return outset.floors(t, sizes, self._opening.highest)
+
+        circulation = Circulation(space, outset)
+        problem = Problem(space.sites.nodes, matrices, rates, circulation, floors, schedule.gauged)
+        first = min(filter(None, schedule.times))
+        for times, wanted in self._windows(first):
+            if times[-1] <= self.t:
+                continue
+            try:
+                window = Window(problem, times, self.tolerance * (1 if wanted else 3))
+            except Declined:
+                if times[-1] < first:  # the series then begins later
+                    continue
+                raise
+            history = _History(space, problem, window.spectra)
+            for index in np.flatnonzero(times > self.t).tolist():
+                error = window.error * (times[index] in schedule.times)
+                yield *self._row(history, float(times[index]), index), error
+            del window, history  # their memory is needed
+
+    def _windows(self, first: float) -> Iterator[tuple[Array, bool]]:
+        """Their times, and whether outputs are among them. Those do not depend on `dense`."""
+        outputs, last = [t for t in self.schedule.times if t], 0.0
+        while outputs:
+            own = [t for t in outputs if t <= WIDEST / SPACING * outputs[0]]
+            low = max(own[0] / SPACING, math.sqrt(last * own[0]))
+            start = last or EARLY * min(first, self.outset.fastest)
+            between = self._rows_within(start, low)[:-1] if self.dense else np.empty(0)
+            while len(between):
+                count = np.searchsorted(between, WIDEST * between[0])
+                yield between[:count], False
+                between = between[count:]
+            # The estimate of the error in space needs a time shortly before each output.
+            times = [low]
+            for t in own:
+                rows = self._rows_within(times[-1], t)
+                times += rows.tolist() if self.dense else rows[-2:].tolist()
+            yield np.array(times), True
+            outputs, last = outputs[len(own) :], own[-1]
+
+    def _rows_within(self, start: float, stop: float) -> Array:
+        """From after the one up to the other."""
+        longest = min(self.schedule.end / ROWS, self.schedule.max_step)
+        turn = min(max(longest / (SPACING - 1), start), stop)
+        early = np.geomspace(start, turn, math.ceil(math.log(turn / start, SPACING) - 1e-9) + 1)
+        late = np.linspace(turn, stop, math.ceil((stop - turn) / longest - 1e-9) + 1)
+        return np.append(np.r_[early[1:], late[1:]][:-1], stop)
+
+    def _row(self, history: _History, t: float, index: int) -> tuple[Reached, Ledger]:
+        space, physics = self._space, self._space.physics
+        unknowns, passing, exchange = history.at(index)
+        if space.bounded and anywhere(space.sites.comm, unknowns < 0):
+            unknowns = space.confine(unknowns, self.outset.terms)
+        sums = total(space.sites.comm, np.hstack([masses_of(unknowns, space.volumes), exchange]))
+        masses, passed = np.split(sums, [len(unknowns)], axis=1)
+        ledger = self._opening.after(physics.accounts, masses, self.outset.volume, passed)
+        if not ledger.worst <= LOST_MASS:
+            raise Declined
+        worst, highest = (
+            max(ledger.worst, self._ledger.worst),
+            np.maximum(ledger.highest, self._ledger.highest),
+        )
+        return Reached(t, unknowns, {}, passing), ledger._replace(worst=worst, highest=highest)
+
+
+class _History:
+    """What the transforms of a window give at each of its times. Not collective."""
+
+    def __init__(self, space: MeshSpace, problem: Problem, spectra: Spectra) -> None:
+        self._matrices, self._spectra, rates = problem.matrices, spectra, problem.rates
+        s, volumes, count = spectra.contour.nodes, space.volumes, len(spectra.densities)
+
+        def amount(term: dict[int, Array]) -> Array:
+            parts = [
+                np.sum(factor[:, 0] * volumes) / s
+                if g == GIVEN
+                else (factor[:, 0] * volumes) @ spectra.densities[g]
+                for g, factor in term.items()
+            ]
+            return sum(parts, 0 * s)
+
+        flows = [(f, amount(each)) for f, each in enumerate(rates.births)]
+        flows += [(f, -amount(each)) for f, each in enumerate(rates.deaths)]
+        flows += [(count + r, amount(each)) for r, each in enumerate(rates.turnovers)]
+        for f, u in spectra.escapes.items():
+            flows += [(f, -(rates.losses[f][:, 0] * volumes) @ u)]
+            flows += [
+                (f, np.outer(g.influx, 1 / s) - g.leak[:, None] * u[g.sites])
+                for g in problem.matrices[f].gates
+            ]
+            flows += [(f, -spectra.leaving[f])]
+        self._flows = [(column, np.atleast_2d(each) / s) for column, each in flows if each.any()]
+        """The transforms of all that has come and gone, and where each counts."""
+        self._columns = count + len(rates.turnovers)
+
+    def at(self, index: int) -> tuple[Array, Passing, Array]:
+        """The unknowns, what flows, and this rank's exchange since t = 0."""
+        spectra, weights = self._spectra, self._spectra.contour.weights[index : index + 1]
+        unknowns = np.concatenate([inverted(each, weights) for each in spectra.densities])
+        escapes, leaving = np.zeros_like(unknowns), []
+        for f, own in self._matrices.items():
+            escapes[f] = inverted(spectra.escapes[f], weights)
+            unknowns[f, own.held_sites] = own.held_density
+            leaving += [each.leak * escapes[f, each.sites] - each.influx for each in own.gates]
+        leaving += [
+            inverted(spectra.leaving[f], weights)[0]
+            for f, own in self._matrices.items()
+            if own.holds
+        ]
+        exchange = np.zeros((2, self._columns))
+        for column, each in self._flows:
+            amounts = inverted(each, weights)
+            exchange[:, column] += amounts.sum(), np.abs(amounts).sum()
+        return unknowns, Passing([*escapes], leaving), exchange

@@ -1,0 +1,265 @@
+"""The solution for times that lie within some factor of each other.
+
+The equations on a contour are solved among a few real vectors. Each residual, put through the real
+matrix whose s is nearest in size, both estimates the error and gives the next vectors. A second,
+finer contour then checks the first.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.algebra.resolvent import Resolvent
+from fracfem.arrays import Array
+from fracfem.fem.matrices import Matrices
+from fracfem.memory.contour import Contour
+from fracfem.mesh.nodes import Nodes
+from fracfem.model.local.transformed import Rates, Transformed
+from fracfem.parallel import largest, total
+from fracfem.solve.control.allowance import FAINTEST_CHANGE
+from fracfem.solve.laplace.scope import Circulation, Declined
+from fracfem.solve.laplace.subspace import Basis, Projection
+
+SERVED = 12.0
+"""One real matrix serves values of s that differ in size by up to this factor."""
+MOST_FOLDS = 30.0
+"""Beyond so many e-folds a contour gives only rounding."""
+MOST_VECTORS = 200
+PATIENCE = 6
+"""So many rounds may pass without halving the error."""
+FINER = 3.0
+"""By so many e-folds the second contour is more exact."""
+
+
+class Problem(NamedTuple):
+    """What all windows of a run share."""
+
+    nodes: Nodes
+    matrices: Mapping[int, Matrices]
+    rates: Rates
+    circulation: Circulation
+    floors: Callable[[float, Array], Array]
+    """The least size against which each species is measured, from the time and their sizes."""
+    gauged: bool
+
+
+class Spectra(NamedTuple):
+    """The transform of the solution, with a column for each node of the contour."""
+
+    contour: Contour
+    densities: list[Array]
+    escapes: dict[int, Array]
+    leaving: dict[int, Array]
+    """At the held nodes."""
+
+
+class Window:
+    """Construction solves, or raises `Declined`. Collective."""
+
+    def __init__(self, problem: Problem, times: Array, tolerance: float) -> None:
+        self._problem, self._comm, self._tolerance = problem, problem.nodes.comm, tolerance
+        self._times = times
+        self._sample = np.unique(
+            np.searchsorted(times, np.geomspace(times[0], times[-1], 5)).clip(max=len(times) - 1)
+        )
+        self._bases = {f: Basis(problem.nodes, each) for f, each in problem.matrices.items()}
+        folds = math.log(1 / min(tolerance, 1e-3)) + 1
+        while True:
+            try:
+                with np.errstate(all="ignore"):
+                    first, unsolved = self._converged(Contour(times, folds))
+                    finer = Contour(times, folds + FINER)
+                    self.spectra = self._solved(finer, self._projection(finer))[0]
+                    gap = self._gap(first, self.spectra)
+            except np.linalg.LinAlgError:
+                raise Declined from None
+            self.error = max(gap, unsolved)
+            """As a share of the largest density."""
+            if gap <= tolerance:
+                return
+            if not (gap < math.inf and folds < MOST_FOLDS):
+                raise Declined
+            folds = min(folds + math.log(gap / tolerance) + FINER, MOST_FOLDS)
+
+    def _projection(self, contour: Contour) -> Projection:
+        local = Transformed(self._problem.rates, contour.nodes)
+        if self._problem.circulation.threatens(local):
+            raise Declined
+        return Projection(self._problem.nodes, self._bases, local)
+
+    def _solved(self, contour: Contour, projection: Projection) -> tuple[Spectra, dict[int, Array]]:
+        matrices, solutions = self._problem.matrices, projection.solutions()
+        residuals = projection.residuals(solutions)
+        escapes = {f: matrices[f].at_sites(each) for f, each in solutions.items()}
+        leaving = {f: each[matrices[f].held_nodes] for f, each in residuals.items()}
+        return Spectra(contour, projection.local.densities(escapes), escapes, leaving), residuals
+
+    def _converged(self, contour: Contour) -> tuple[Spectra, float]:
+        """Grow the bases until the error is small. Returns that too."""
+        projection, errors, sizes = (
+            self._projection(contour),
+            list[float](),
+            np.log(np.abs(contour.nodes)),
+        )
+        count = math.ceil(np.ptp(sizes) / math.log(SERVED))
+        edges = np.linspace(sizes[0], sizes[-1] + 1e-9, count + 1)
+        with ExitStack() as stack:
+            groups = [
+                (
+                    slice(*np.searchsorted(sizes, ends)),
+                    stack.enter_context(closing(self._resolvent(math.exp(ends.mean())))),
+                )
+                for ends in np.column_stack([edges[:-1], edges[1:]])
+            ]
+            while True:
+                spectra, residuals = self._solved(contour, projection)
+                corrections = self._corrections(residuals, groups)
+                shares = self._shares(spectra, projection.local, corrections)
+                errors.append(float(shares.sum(axis=2).max()))
+                if errors[-1] <= self._tolerance:
+                    return spectra, errors[-1]
+                stalled = (
+                    len(errors) > PATIENCE
+                    and errors[-1] < 0.5
+                    and errors[-1] > min(errors[:-PATIENCE]) / 2
+                )
+                before = sum(each.size for each in self._bases.values())
+                if (
+                    stalled
+                    or not math.isfinite(errors[-1])
+                    or before > MOST_VECTORS * len(self._bases)
+                ):
+                    raise Declined
+                self._enrich(corrections, shares.max(axis=(0, 1)), [each for each, _ in groups])
+                if sum(each.size for each in self._bases.values()) == before:
+                    raise Declined
+
+    def _resolvent(self, s: float) -> Resolvent:
+        matrices, blocks = self._problem.matrices, {}
+        place = {f: i for i, f in enumerate(matrices)}
+        for (f, g), factor in Transformed(self._problem.rates, np.array([s])).coupling.items():
+            block = matrices[g].by_nodes(matrices[f].mass * factor[:, 0])
+            blocks[place[f], place[g]] = block + matrices[f].outgoing if f == g else block
+        return Resolvent(
+            self._problem.nodes, blocks, [each.held_nodes for each in matrices.values()]
+        )
+
+    def _corrections(
+        self, residuals: Mapping[int, Array], groups: list[tuple[slice, Resolvent]]
+    ) -> dict[int, Array]:
+        """About what the solutions lack. The residuals have few directions, so few solves do."""
+        nodes, found = (
+            self._problem.nodes,
+            {f: np.zeros_like(each) for f, each in residuals.items()},
+        )
+        for place, (f, parts) in enumerate(residuals.items()):
+            parts[self._problem.matrices[f].held_nodes] = 0.0
+            whole = parts.view(float)
+            if self._comm.size > 1:
+                whole = np.stack([nodes.collect(each) for each in whole.T], axis=1)
+            for group, resolvent in groups:
+                own = whole[:, 2 * group.start : 2 * group.stop]
+                scaled = own / resolvent.diagonal[place, :, None]
+                into, back = self._directions(scaled, np.ones(group.stop - group.start), 1e-4)
+                responses = np.empty((len(found), into.shape[1], nodes.size))
+                for index, side in enumerate(into.T @ own.T):
+                    if (response := resolvent.solve(place, side)) is None:
+                        raise Declined
+                    responses[:, index] = response
+                for g, each in zip(found, responses, strict=True):
+                    found[g][:, group] += (each.T @ back).view(complex)
+        return found
+
+    def _directions(self, columns: Array, weights: Array, least: float) -> tuple[Array, Array]:
+        """The main directions of complex columns, each brought to the size of its weight.
+
+        Returns the matrices that lead from their real and imaginary parts to those, and back.
+        """
+        peak = float(largest(self._comm, max(columns.max(initial=0.0), -columns.min(initial=0.0))))
+        if not 1e-100 < peak < 1e100:
+            columns = columns / (peak or 1.0)
+        gram = total(self._comm, columns.T @ columns)
+        norms = np.sqrt(gram.diagonal().reshape(-1, 2).sum(axis=1))
+        scales = np.repeat(np.divide(weights, norms, out=0 * norms, where=norms > 0), 2)
+        squares, turns = np.linalg.eigh(gram * np.outer(scales, scales))
+        turns = turns[:, squares > least**2 * squares.max(initial=0.0)]
+        back = np.divide(turns.T, scales, out=0 * turns.T, where=scales > 0)
+        return scales[:, None] * turns, np.ascontiguousarray(back)
+
+    def _enrich(self, corrections: Mapping[int, Array], shares: Array, groups: list[slice]) -> None:
+        for f, basis in self._bases.items():
+            new = []
+            for group in (
+                each for each in groups if shares[each].sum() > self._tolerance / (2 * len(groups))
+            ):
+                own = corrections[f][:, group].view(float)
+                into, _ = self._directions(own[: self._problem.nodes.owned], shares[group], 0.03)
+                new.append(into.T @ own.T)
+            basis.extend(np.concatenate(new))
+
+    def _watched(self, spectra: Spectra) -> list[tuple[Array, Array]]:
+        """What must be right, each as a transform and its weights at the sample of times."""
+        weights = spectra.contour.weights[self._sample]
+        found = [(each, weights) for each in spectra.densities]
+        if self._problem.gauged:
+            moves = weights * spectra.contour.nodes * self._times[self._sample, None]
+            found += [(each, moves) for each in spectra.densities]
+            found += [(each, weights) for each in spectra.escapes.values()]
+        return found
+
+    def _values(self, spectra: Spectra) -> list[Array]:
+        return [inverted(each, weights) for each, weights in self._watched(spectra)]
+
+    def _peaks(self, arrays: list[Array]) -> Array:
+        return largest(self._comm, [np.abs(each).max(axis=1, initial=0.0) for each in arrays])
+
+    def _scales(self, values: list[Array]) -> Array:
+        """Against what the error of each is measured, at each time of the sample."""
+        scales, count = self._peaks(values), len(self._problem.rates.start)
+        for t, sizes in zip(self._times[self._sample], scales[:count].T, strict=True):
+            np.maximum(sizes, self._problem.floors(t, sizes), out=sizes)
+        if self._problem.gauged:
+            least = max(FAINTEST_CHANGE, 1e-11 / self._tolerance) * scales[:count]
+            scales[count : 2 * count] = np.maximum(scales[count : 2 * count], least)
+        return scales + 1e-300
+
+    def _shares(
+        self, spectra: Spectra, local: Transformed, corrections: Mapping[int, Array]
+    ) -> Array:
+        """What each node may add to the error, as [what is watched, time, node]."""
+        escapes = {f: self._problem.matrices[f].at_sites(each) for f, each in corrections.items()}
+        watched = self._watched(
+            Spectra(spectra.contour, local.densities(escapes, False), escapes, {})
+        )
+        peaks = largest(self._comm, [column_peaks(each) for each, _ in watched])
+        bounds = peaks[:, None] * np.abs([weights for _, weights in watched])
+        return (
+            bounds / np.maximum(self._scales(self._values(spectra)), bounds.sum(axis=2))[..., None]
+        )
+
+    def _gap(self, first: Spectra, second: Spectra) -> float:
+        coarse, fine = self._values(first), self._values(second)
+        gaps = self._peaks([a - b for a, b in zip(coarse, fine, strict=True)])
+        return float((gaps / self._scales(fine)).max())
+
+
+def column_peaks(values: Array) -> Array:
+    """About the largest size in each complex column."""
+    parts = np.abs(values.view(float))
+    whole = len(parts) // 64 * 64  # NumPy is slow along short rows
+    most = parts[:whole].reshape(-1, 64 * parts.shape[1]).max(axis=0, initial=0.0)
+    most = np.concatenate([most.reshape(64, -1), parts[whole:]]).max(axis=0)
+    return np.hypot(most[::2], most[1::2])
+
+
+def inverted(transform: Array, weights: Array) -> Array:
+    """Re Σ weights[t, k]·transform[place, k], with a row a time."""
+    return (
+        np.ascontiguousarray(weights.conj()).view(float)
+        @ np.ascontiguousarray(transform).view(float).T
+    )
