@@ -1,13 +1,14 @@
 """fracfem against `scripts`. Each takes its cheapest setting that reaches the error."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-import scripts
 from mpi4py import MPI
 
 import numpy as np
+import scripts
 
 import fracfem
 from fracfem.arrays import Array
@@ -33,7 +34,8 @@ def ours(
     """The whole call on a new mesh, with its set-up and its estimates in time and space."""
     mesh = block(MPI.COMM_WORLD, [0, 0], [length, length], [cells, cells])
     started = time.process_time()
-    states = list(fracfem.evolve(model, mesh, start, times, rtol=rtol))
+    with warnings.catch_warnings(action="ignore"):  # of the mesh, which the peers share
+        states = list(fracfem.evolve(model, mesh, start, times, rtol=rtol))
     seconds, x = (
         time.process_time() - started,
         states[0].density.function_space.tabulate_dof_coordinates(),

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import problems
-import scripts
 
 import numpy as np
+import scripts
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem

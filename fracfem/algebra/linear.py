@@ -82,7 +82,10 @@ def choose(structure: Structure) -> Method:
     if nodes.degree > 1 and unknowns < (300_000 if dimension == 2 else 20_000):
         return direct(ranks)
     if structure.fields > 1:
-        return Method(_KRYLOV | _field_split(structure.sequence, structure.mobile), worth=6)
+        small = dimension == 2 and ranks == 1 and nodes.size < 12_000
+        each = _own_lu(1, "nd") if small else _MULTIGRID
+        split = _field_split(structure.sequence, structure.mobile, each)
+        return Method(_KRYLOV | split, worth=10 if small else 6)
     return Method(_KRYLOV | _MULTIGRID | {"ksp_gmres_restart": 16}, worth=6)
 
 
@@ -94,15 +97,17 @@ def for_many_sides(nodes: Nodes, fields: int) -> Method:
         return Method(_own_lu(ranks, "rcm" if dimension == 1 else "nd") | exact)
     if unknowns < {1: math.inf, 2: 300_000, 3: 20_000}[dimension]:
         return Method(direct(ranks).options | exact)
-    split = _field_split(range(fields), [True] * fields) if fields > 1 else _MULTIGRID
+    split = _field_split(range(fields), [True] * fields, _MULTIGRID) if fields > 1 else _MULTIGRID
     return Method(_KRYLOV | split | {"ksp_gmres_restart": 16, "ksp_rtol": 1e-4})
 
 
-def _field_split(sequence: Sequence[int], mobile: Sequence[bool] | Array) -> Settings:
-    """One field after the other, each by its own multigrid."""
+def _field_split(
+    sequence: Sequence[int], mobile: Sequence[bool] | Array, each: Settings
+) -> Settings:
+    """One field after the other, each by a solver of its own."""
     options: Settings = {"pc_type": "fieldsplit", "pc_fieldsplit_block_size": len(mobile)}
     for place, field in enumerate(sequence):
-        own = _MULTIGRID if mobile[field] else {"pc_type": "jacobi"}
+        own = each if mobile[field] else {"pc_type": "jacobi"}
         options[f"pc_fieldsplit_{place}_fields"] = field
         options |= {f"fieldsplit_{place}_{key}": value for key, value in own.items()}
     return options

@@ -53,6 +53,11 @@ class Newton[T: Iterate]:
         self._ksp, users = self._snes.getKSP(), self._options.users
         if self._snes.getType() != "newtonls":
             raise InputError("PETSC_OPTIONS: fracfem works only with -snes_type newtonls")
+        # SNES overwrites this flag before every solve, so it is set after that.
+        self._ksp.setPreSolve(lambda ksp, *_: self._apply_upkeep(ksp))
+        self._renewing = True
+        self.setups = 0
+        """How often factors or coarse matrices were computed."""
         self._krylov = self._ksp.getType() != "preonly"
         self._upkeep = linear.Upkeep(0 if self._options.chosen else method.worth)
         self._multigrid = self._unbuilt = method.multigrid and not self._options.chosen
@@ -69,6 +74,7 @@ class Newton[T: Iterate]:
         follows = last is not None and (last.tau, last.ahead) == (stage.tau, stage.ahead + 1)
         self._assembled &= follows and not self._structure.driven
         self._last = None
+        self._stopping.expect(follows and not (self._guide or stage.faint))
         if stage.faint and self._multigrid and self._factorable:
             self._go_direct()  # coarse grids spread the error of the peak over the whole mesh
         uneven = self._krylov and len(guess) > 1
@@ -140,7 +146,7 @@ class Newton[T: Iterate]:
                 continue
             # The pins were chosen for the guess, and may now sit in a packed or deserted place.
             system.assemble(survey=True)
-            self._ksp.getPC().setReusePreconditioner(False)
+            self._renewing = True
             self._upkeep.discard()
             self._assembled = False
             if anywhere(self._comm, ~((piled := self._piled(field)) < BLIND)):
@@ -192,8 +198,10 @@ class Newton[T: Iterate]:
 
     def _jacobian(self) -> None:
         system = self.system
-        if not self._assembled:
-            system.assemble(survey=self._snes.getIterationNumber() == 0)
+        first = self._snes.getIterationNumber() == 0
+        lags = self._stopping.close and not (first or self._careful or self._guide or system.pins)
+        if not (self._assembled or lags):
+            system.assemble(survey=first)
             if self._unbuilt:
                 self._build_hierarchy()
             self._assembled = self._structure.linear
@@ -201,13 +209,15 @@ class Newton[T: Iterate]:
             if self._careful:
                 self._upkeep.discard()
             repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
-            self._ksp.getPC().setReusePreconditioner(
-                not self._upkeep.renew(float(system.stiffness.max()), repeats)
-            )
+            self._renewing |= self._upkeep.renew(float(system.stiffness.max()), repeats)
         if self._krylov and "ksp_rtol" not in self._options.users:
             # With pins, a small residual may hide a large error where little moves.
             most = 1e-9 if self._careful or system.pins else 1.0
             self._ksp.setTolerances(rtol=min(self._stopping.linear_tolerance(), most))
+
+    def _apply_upkeep(self, ksp: PETSc.KSP) -> None:
+        ksp.getPC().setReusePreconditioner(not self._renewing)
+        self.setups, self._renewing = self.setups + self._renewing, False
 
     def _build_hierarchy(self) -> None:
         """Coarse grids that are made for a long step serve all steps, so they are made once."""

@@ -15,20 +15,28 @@ BALANCED = 2e-14
 """The share of the mass, and of all that came and went, that a stage may leave unaccounted for."""
 NOISE = 1e-14
 """An update that is mere rounding."""
+LEAST_BEND, WARY = 0.1, 4.0
+"""An update of size δ leaves about bend·δ². The first stage of a step measures that bend. The
+others count on it, with this margin."""
 
 
 class StoppingRule:
     """The history of one solve, and what it suggests for the next. The same on all ranks."""
 
     def __init__(self, linear: bool) -> None:
-        self._linear, self._first = linear, 1e-2
+        self._linear, self._first, self._bend = linear, 1e-2, math.inf
+
+    def expect(self, alike: bool) -> None:
+        """Say whether the next stage is like the last, so that it will converge as that did."""
+        if not alike:
+            self._bend = math.inf
 
     def begin(self, tolerance: float, cautious: bool) -> None:
         """Start on a new stage."""
         self.tolerance, self._patience = tolerance, 25 if cautious else 8
         self._size, self._defect = math.inf, math.inf
         self._error = self._first
-        self._stalls = 0
+        self._stalls = self._updates = 0
         self.small = False
         """Whether the iterate is within the tolerance."""
 
@@ -36,15 +44,20 @@ class StoppingRule:
         """By how much the residual of the next linear system should fall."""
         expected = max(self._error, self.tolerance)
         wanted = 0.02 * self.tolerance / expected
-        return min(max(wanted, 1e-11 if self._linear else 0.1 * expected, 1e-11), 1e-2)
+        return min(max(wanted, 1e-11 if self._linear else 0.01 * expected, 1e-11), 1e-2)
 
     def updated(self, size: float, left: float, trusted: bool) -> None:
         """Note an update whose linear solve `left` this share of its residual."""
         if self._size == math.inf:
             self._first = 2 * size if math.isfinite(size) else 1e-2
-            rate = 0.0 if self._linear and trusted else 0.5
+            rate = min(WARY * self._bend * size, 0.5) if trusted and size else 0.5
+            rate = 0.0 if self._linear and trusted else rate
         else:
             rate = size / self._size if self._size else 0.0
+            if self._updates == 1 and self._size:
+                self._bend = max(rate / self._size, LEAST_BEND)
+        self._updates += 1
+        self._rate = rate
         rate = max(rate, min(10 * left, 0.5))
         self._stalls = self._stalls + 1 if rate > 0.9 else 0
         error = size * rate / (1 - rate) if rate < 0.9 else 10 * size
@@ -63,6 +76,11 @@ class StoppingRule:
         before, self._defect = self._defect, defect
         settled = self._linear or defect <= 100 * BALANCED or self._size <= NOISE
         return defect <= BALANCED or (settled and before / 4 < defect < math.inf)
+
+    @property
+    def close(self) -> bool:
+        """Whether the last update was too short to change the Jacobian much."""
+        return self._size < 1e-2 and (self._updates == 1 or self._rate < 0.02)
 
     @property
     def hopeless(self) -> bool:

@@ -69,7 +69,7 @@ class EdgeBalance(Balance):
                 pairs, (push, room, through_drift) = entries.reshape(2, len(self._tails)), flows[f]
                 flux.derivatives(self.sites, cast(_Flows, at.flows)[f], push, room, g, pairs)
                 for pair, extra in zip(pairs, through_drift, strict=False):
-                    pair += extra[g if len(extra) > 1 else 0]
+                    pair += extra[g]
                 scale = taus[f] * rows[f]
                 flux.into_entries(self._tails, self._heads, columns[g], scale, pairs, diagonal)
         return diagonals
@@ -97,7 +97,8 @@ class EdgeBalance(Balance):
         push, room, through_drift = own.push, own.room, []
         if self.physics.species[f].follows:
             values = filled(push, sites.size), filled(room, sites.size)
-            through_drift = self._edges[f].slopes(own.known, cast(_Flows, at.flows)[f], *values)
+            edges = cast(_Flows, at.flows)[f]
+            through_drift = self._edges[f].slopes(own.known, edges, *values, len(self.walls))
         if chain:
             push, room = (
                 Dual(each.value, chain.by_nodes(each.slope, sites.size))

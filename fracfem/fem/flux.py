@@ -23,6 +23,18 @@ from fracfem.model.coefficients.field import Known, values_at
 from fracfem.model.formulas.dual import Dual, Quantity, filled, part, slope_of, value_of
 from fracfem.model.local.terms import SiteSpecies
 
+_EVEN_PART = (
+    1 / 74724249600,
+    -691 / 1307674368000,
+    1 / 47900160,
+    -1 / 1209600,
+    1 / 30240,
+    -1 / 720,
+    1 / 12,
+    1.0,
+)
+"""That of B(P), in falling powers of P²."""
+
 
 @dataclass(slots=True)
 class Conductances:
@@ -52,8 +64,8 @@ class Edges:
             return Conductances(self.bare, self.bare)
         if self._last is None or self._last[0] != t or self._species.follows:
             drift = drift_along_edges(self._sites, self._species, known)
-            forward, backward = bernoulli(drift)
-            self._last = t, Conductances(self.bare * forward, self.bare * backward, drift)
+            forward, backward = bernoulli(drift, self.bare)
+            self._last = t, Conductances(forward, backward, drift)
         return self._last[1]
 
     def sums(self) -> Array:
@@ -63,32 +75,31 @@ class Edges:
             sites.heads, weights, sites.size
         )
 
-    def slopes(self, known: Known, edges: Conductances, push: Array, room: Array) -> list[Array]:
+    def slopes(
+        self, known: Known, edges: Conductances, push: Array, room: Array, fields: int
+    ) -> list[Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
         species, i, j, drift = self._species, self._sites.tails, self._sites.heads, edges.drift
-        size = np.maximum(np.abs(drift), 1e-4)
-        # B'(P) = −1/2 + odd(P), and B(−P) = B(P) + P.
-        odd = 0.5 / np.tanh(size / 2) - size * np.exp(-size) / np.expm1(-size) ** 2
-        odd = np.where(size > 1e-4, np.sign(drift) * odd, drift / 6)
-        by_drift = self.bare * ((0.5 + odd) * push[i] * room[j] + (0.5 - odd) * push[j] * room[i])
-        pulls = _pulls(self._sites, species, known)
-        return [
-            by_drift
-            * sum(
-                _slope_at(pull, end) * _rise(i, j, height) / 2
-                + sign * _mean(i, j, pull) * _slope_at(height, end)
-                for pull, height in pulls
-            )
-            for end, sign in ((i, -1), (j, 1))
-        ]
+        by_drift = np.empty(len(i))
+        _by_drift(i, j, self.bare, edges.forward, edges.backward, drift, push, room, by_drift)
+        found = np.zeros((2, fields, len(i)))
+        for pull, height in _pulls(self._sites, species, known):
+            if isinstance(pull, Dual):
+                weight = by_drift * _rise(i, j, height) / 2
+                found[0] += _slope_at(pull, i) * weight
+                found[1] += _slope_at(pull, j) * weight
+            if isinstance(height, Dual):
+                weight = by_drift * _mean(i, j, pull)
+                found[0] -= _slope_at(height, i) * weight
+                found[1] += _slope_at(height, j) * weight
+        return list(found)
 
 
-def bernoulli(drift: Array) -> tuple[Array, Array]:
-    """B(−P) and B(P)."""
-    size = np.maximum(np.abs(drift), 1e-300)
-    along = size / -np.expm1(-size)
-    against, ahead = along * np.exp(-size), drift > 0
-    return np.where(ahead, along, against), np.where(ahead, against, along)
+def bernoulli(drift: Array, factor: Values = 1.0) -> tuple[Array, Array]:
+    """B(−P) and B(P), each times the factor."""
+    found = np.empty((2, drift.size))
+    _bernoulli(filled(factor, drift.size), drift.ravel(), *found)
+    return found[0].reshape(drift.shape), found[1].reshape(drift.shape)
 
 
 def drift_along_edges(sites: Sites, species: SiteSpecies, known: Known) -> Array:
@@ -122,8 +133,9 @@ def _rise(tails: Array, heads: Array, quantity: Quantity) -> Values:
     return part(values, heads) - part(values, tails)
 
 
-def _slope_at(quantity: Quantity, sites: Array) -> Values:
-    return quantity[sites].slope if isinstance(quantity, Dual) else np.zeros((1, 1))
+def _slope_at(quantity: Dual, sites: Array) -> Array:
+    slope = quantity.slope
+    return slope if slope.shape[1] != quantity.value.size else slope.take(sites, axis=1)
 
 
 def outflow(sites: Sites, edges: Conductances, push: Quantity, room: Quantity) -> Array:
@@ -141,6 +153,44 @@ def derivatives(
     arrays = [value_of(push), value_of(room), slope_of(push, field), slope_of(room, field)]
     p, r, dp, dr = (filled(each, sites.size) for each in arrays)
     _derivatives(sites.tails, sites.heads, edges.forward, edges.backward, p, r, dp, dr, *out)
+
+
+@compiled
+def _bernoulli(bare: Array, drift: Array, forward: Array, backward: Array) -> None:
+    """For a weak drift the series is exact to rounding, and cheap."""
+    for edge in range(len(drift)):
+        p, even = drift[edge], 0.0
+        for term in _EVEN_PART:
+            even = even * (p * p) + term
+        forward[edge], backward[edge] = bare[edge] * (even + p / 2), bare[edge] * (even - p / 2)
+    for edge in range(len(drift)):
+        size = abs(drift[edge])
+        if size > 0.5:
+            faded = np.exp(-size)
+            along = bare[edge] * size / (1 - faded)
+            forward[edge] = along if drift[edge] > 0 else along * faded
+            backward[edge] = along * faded if drift[edge] > 0 else along
+
+
+@compiled
+def _by_drift(
+    tails: Array,
+    heads: Array,
+    bare: Array,
+    forward: Array,
+    backward: Array,
+    drift: Array,
+    push: Array,
+    room: Array,
+    out: Array,
+) -> None:
+    """The flux by P. B'(P) = B(P) (1 − B(−P))/P, and B(−P) = B(P) + P."""
+    for edge in range(len(tails)):
+        i, j, p = tails[edge], heads[edge], drift[edge]
+        falls = bare[edge] * (0.5 - p / 6)
+        if abs(p) > 1e-4 and bare[edge]:
+            falls = backward[edge] * (forward[edge] / bare[edge] - 1) / p
+        out[edge] = (bare[edge] - falls) * push[i] * room[j] + falls * push[j] * room[i]
 
 
 @compiled

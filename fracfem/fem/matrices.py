@@ -33,6 +33,8 @@ class Matrices:
             self._ratio[at.chain.sites] = at.chain.slopes[:, f, f]
         self.mass = self._rows_at_nodes(balance.mass())
         """From values at the sites to their integrals against the nodes' functions."""
+        self.lumped = sites.lumped and sites.size == sites.nodes.size
+        """Whether that is diagonal."""
         self.transport = self.by_nodes(self._rows_at_nodes(balance.transport(at, f)))
         self.leak = sparse.csr_array(self.transport.shape)
         self.influx = np.zeros(sites.nodes.size)

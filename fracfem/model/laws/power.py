@@ -21,6 +21,8 @@ class Fractional(WaitingLaw):
         raise NotImplementedError
 
     def kernel(self, lam: Complex) -> Complex:
+        if isinstance(lam, complex) and lam:  # twice as fast, where μ varies
+            return self._factor * np.exp((self.mu - 1) * np.log(lam))
         return self._factor * np.power(lam, self.mu - 1)
 
     def _modes(self) -> tuple[Array, Array] | None:

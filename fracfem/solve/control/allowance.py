@@ -30,6 +30,8 @@ NOISE = 1e-10
 """A change below this share of the density is not followed."""
 AMPLIFIED = {"l1": 1.0, "sdirk4": 5.0}
 """The weight of an error that multiplies. That of l1 is already spread over the e-folds."""
+PATTERN = 15.0
+"""The same for the error of sdirk4 in a pattern that grows, as a share of its contrast."""
 RESOLVED = {"l1": 0.25, "sdirk4": 0.1}
 """The share of its own change by which a stride errs when it spans about one e-fold."""
 
@@ -67,18 +69,23 @@ class Allowance:
         """Whether an early error may last, or grow."""
         return self.physics.driven or self.physics.amplifying
 
+    @property
+    def _transparent(self) -> bool:
+        """Whether the densities are all there is, so that nothing can go wrong unseen."""
+        return not self.physics.driven and all(law.markovian for law in self.physics.laws.values())
+
     def opening(self, pacing: Pacing, order: float) -> float:
         """The first stride of an epoch, which nothing judges. The density moves as t^order in it.
 
         A nonlinear model keeps an error of about the square of that move.
         """
-        share = 1e-3 if self._delicate and not pacing.origin else 0.1
+        share = 1e-3 if self._delicate and not (pacing.origin or self._transparent) else 0.1
         power = 1.0 if self.physics.linear else max(0.5 / order, 1.0)
         return share * self.tolerance**power * pacing.span
 
     def longest(self, pacing: Pacing, age: float) -> float:
         """A limit on the stride, since the memory can go wrong unseen while the density rests."""
-        if not ((self._delicate or self.aged) and pacing.taken):
+        if self._transparent or not ((self._delicate or self.aged) and pacing.taken):
             return math.inf
         allowed = self.tolerance * math.sqrt((pacing.landmark - pacing.origin) / age)
         return age * ((5 * allowed) ** (2 / 3) if self.scheme == "l1" else (200 * allowed) ** 0.25)
@@ -113,7 +120,8 @@ class Allowance:
         )
         # A pattern that grows carries its relative error along.
         patterns *= contrasts > (pacing.contrasts or np.inf)
-        shares = np.maximum(shares, (patterns / (contrasts + 1e-6 * scales)).max(axis=1))
+        weights = [PATTERN if self.scheme == "sdirk4" else 1.0, 1.0]
+        shares = np.maximum(shares, (patterns / (contrasts + 1e-6 * scales)).max(axis=1) * weights)
         growing = self._where_growing(now, dt, at, error, scales)
         if not self.frugal:
             shares = np.maximum(shares, growing * [AMPLIFIED[self.scheme], 1.0])

@@ -156,5 +156,8 @@ class Projection:
             return
         for j in range(columns, basis.size):
             block[:, :, j] = applied(tests, factor * trials[j, :, None]).T
+        if f == g and basis.matrices.lumped:
+            block[:, rows:, :columns] = block[:, :rows, columns:].mT
+            return
         for i in range(rows, len(tests) if columns else 0):
             block[:, i, :columns] = applied(trials[:columns], factor * tests[i, :, None]).T

@@ -31,6 +31,17 @@ LAST = 4
 """The stage that is the solution."""
 
 
+def _predictors() -> list[Array]:
+    """Weights of the earlier stages that match the first terms of each stage's Taylor series."""
+    nodes = np.array(NODES)
+    series, terms = np.array([nodes, TABLEAU @ nodes, nodes**2]), (0, 1, 2, 2, 3)
+    found = [np.linalg.pinv(series[:n, :i]) @ series[:n, i] for i, n in enumerate(terms)]
+    return [*found, np.eye(LAST + 1)[LAST]]
+
+
+PREDICTORS = _predictors()
+
+
 def attempt(
     space: Space,
     memories: Mapping[int, Memory],
@@ -47,7 +58,7 @@ def attempt(
         f: StagedStep(memory, tau, tableau, space.physics.uniform_rates(f, times))
         for f, memory in memories.items()
     }
-    moves, trend = np.empty((count, *start.shape)), guess - start
+    moves, changes = np.empty((2, count, *start.shape))
     gained: Values = 0.0
     decay: list[Values] = [0.0] * len(start)
     for i, t in enumerate(times):
@@ -56,11 +67,12 @@ def attempt(
         stage = Stage(
             t, tau, base, responses, ahead, effort.tolerance, effort.faint, effort.crossings
         )
-        found = space.solve(stage, start + NODES[i] * trend)
+        trend = PREDICTORS[i] @ changes.reshape(count, -1)[:i] if i else NODES[0] * (guess - start)
+        found = space.solve(stage, start + trend.reshape(start.shape))
         rates = [value_of(each.rate) for each in found.terms.species]
         for f, each in modes.items():
             each.record(memories[f].driver(found.terms.species[f]), rates[f])
-        moves[i], trend = found.unknowns - base, (found.unknowns - start) / NODES[i]
+        moves[i], changes[i] = found.unknowns - base, found.unknowns - start
         if i <= LAST:
             result = found
             gained += tableau[LAST, i] * found.exchange[0]
