@@ -8,6 +8,7 @@ field without a pin shares out what an inexact solve has left, in proportion to 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from mpi4py import MPI
@@ -31,6 +32,7 @@ class Totals:
         self, comm: MPI.Comm, piece: Array, held: list[Array], changes: Array, reads: Array
     ) -> None:
         self._comm, self._piece, self._changes, self._reads = comm, piece, changes, reads
+        self._ones = np.ones(len(piece))
         self._count = int(largest(comm, piece.max(initial=0))) + 1
         holding = [np.bincount(piece[nodes], minlength=self._count) for nodes in held]
         self.closed = total(comm, holding) == 0
@@ -42,13 +44,35 @@ class Totals:
         Returns the share by which sharing out changes it, or NaN if rounding hides some total.
         """
         fields, piece = len(update), self._piece
+        if len(at.parts) == self._count == 1:
+            return self._correct_one(update[0], at, pinned[0][0] if pinned else None)
         which, directions = np.full(fields, -1), np.empty((0, *update.shape))
         if pinned:
             which[list(pinned)], directions = np.arange(len(pinned)), np.array([*pinned.values()])
         sums = np.zeros((self._count, len(at.parts) + fields, fields + 1, 2))
-        _project(piece, at.parts, at.part_slopes, self._reads, now, update, which, directions, sums)
-        sums = total(self._comm, sums)
-        return _apply(piece, sums, self._changes, self.closed, which, directions, update)
+        moves = update, np.abs(update), which, directions
+        _project(piece, at.parts, at.part_slopes, self._reads, now, *moves, self._ones, sums)
+        shares, most = np.zeros((self._count, fields)), 0.0
+        for own, closed, found in zip(total(self._comm, sums), self.closed.T, shares, strict=True):
+            inexact = _shares(own, self._changes, closed.copy(), which >= 0, found)
+            if math.isnan(inexact):
+                return inexact
+            most = max(most, inexact)
+        _apply(piece, shares, which, directions, update)
+        return most
+
+    def _correct_one(self, update: Array, at: Iterate, response: Array | None) -> float:
+        """The same for one density in one piece. It spares a first run most of its compiling."""
+        if not self.closed[0, 0]:
+            return 0.0
+        slopes, direction = at.part_slopes[0, 0], np.abs(update) if response is None else response
+        effects = slopes * direction
+        own = at.parts[0].sum() + slopes @ update, effects.sum(), np.abs(effects).sum()
+        rest, net, gross = total(self._comm, own).tolist()
+        if not abs(net) > DROWNED * gross or (response is None and abs(rest) >= abs(net)):
+            return 0.0
+        update -= rest / net * direction
+        return abs(rest / net) if response is None else 0.0
 
 
 @compiled
@@ -59,15 +83,17 @@ def _project(
     reads: Array,
     now: Array,
     update: Array,
+    spread: Array,
     which: Array,
     directions: Array,
+    ones: Array,
     sums: Array,
 ) -> None:
     """Add, net and gross, what each field's direction adds to each part, and the part itself.
 
     Below the parts follow the sizes of the directions, and of the fields.
     """
-    fields, ones, spread = len(update), np.ones(len(piece)), np.abs(update)
+    fields = len(update)
     for p in range(len(parts)):
         _add(piece, parts[p], ones, sums[:, p, fields])
         for g in range(fields):
@@ -105,59 +131,54 @@ def _add(piece: Array, one: Array, other: Array, sums: Array) -> None:
 
 
 @compiled
-def _apply(
-    piece: Array,
-    sums: Array,
-    changes: Array,
-    closed: Array,
-    which: Array,
-    directions: Array,
-    update: Array,
-) -> float:
-    fields, most = len(update), 0.0
-    shares = np.zeros((len(sums), fields))
-    for each in range(len(sums)):
-        inexact = _shares(sums[each], changes, closed[:, each].copy(), which >= 0, shares[each])
-        most = inexact if np.isnan(inexact) else max(most, inexact)
-        if np.isnan(most):
-            return most
+def _apply(piece: Array, shares: Array, which: Array, directions: Array, update: Array) -> None:
+    fields = len(update)
     for g in range(fields):
         for i in range(len(piece) if which[g] < 0 else 0):
             update[g, i] += shares[piece[i], g] * abs(update[g, i])
         for f in range(fields):
             for i in range(len(piece) if which[f] >= 0 else 0):
                 update[g, i] += shares[piece[i], f] * directions[which[f], g, i]
-    return most
 
 
 @compiled
 def _shares(sums: Array, changes: Array, closed: Array, pinned: Array, shares: Array) -> float:
-    """Fill `shares` with the multiple of each direction that balances one piece."""
+    """Fill `shares` with the multiple of each direction that balances one piece.
+
+    It is written in plain loops, since each NumPy function would add to the time that it compiles.
+    """
     fields, reactions = changes.shape
-    speeds, scales = np.zeros((reactions, fields)), np.full(fields, 1e-300)
+    speeds, scales = np.empty((reactions, fields)), np.empty(fields)
+    widest = 0.0
     for f in range(fields):
+        scales[f] = 1e-300
         for r in range(reactions):
             speeds[r, f] = sums[fields + r, f, 1] / max(sums[f, f, 1], 1e-300)
-        for sizes in sums[fields + reactions :]:
-            if sizes[fields, 1] > 0:
-                scales[f] = max(scales[f], sizes[f, 1] / sizes[fields, 1])
+        for p in range(fields + reactions, len(sums)):
+            if sums[p, fields, 1] > 0:
+                scales[f] = max(scales[f], sums[p, f, 1] / sums[p, fields, 1])
+        widest = max(widest, scales[f])
     weights, order = np.empty((fields, fields + reactions)), np.empty(fields, np.int64)
     cancelling(changes, speeds, closed, weights, order)
-    net, gross = np.zeros((fields, fields + 1)), np.zeros((fields, fields + 1))
+    net, gross = np.empty((fields, fields + 1)), np.empty((fields, fields + 1))
+    columns, free = np.empty(fields, np.int64), np.empty(fields, np.int64)
     for f in range(fields):
-        for p in np.flatnonzero(weights[f]):
-            for g in range(fields + 1):
-                net[f, g] += weights[f, p] * sums[p, g, 0]
-                gross[f, g] += abs(weights[f, p]) * sums[p, g, 1]
-    columns, free = np.full(fields, -1), closed.copy()
+        columns[f], free[f] = -1, closed[f]
+        for g in range(fields + 1):
+            net[f, g] = gross[f, g] = 0.0
+            for p in range(fields + reactions):
+                if weights[f, p]:
+                    net[f, g] += weights[f, p] * sums[p, g, 0]
+                    gross[f, g] += abs(weights[f, p]) * sums[p, g, 1]
     for place in range(fields):
         f = order[place]
         column = _pivot(net[f], f, scales, free) if closed[f] else -1
         if column < 0 or abs(net[f, column]) < DROWNED * gross[f, column]:
-            if closed[f] and fields > 1 and (pinned & free & (gross[f, :fields] > 0)).any():
-                return np.nan
+            for g in range(fields if closed[f] and fields > 1 else 0):
+                if pinned[g] and free[g] and gross[f, g] > 0:
+                    return np.nan
             continue
-        columns[f], free[column] = column, False
+        columns[f], free[column] = column, 0
         for other in order[place + 1 :]:
             factor = net[other, column] / net[f, column]
             for g in range(fields + 1):
@@ -176,7 +197,7 @@ def _shares(sums: Array, changes: Array, closed: Array, pinned: Array, shares: A
             if pinned[column] or abs(share) < 1:
                 shares[column] = share
                 most = max(most, 0.0 if pinned[column] else abs(share) * scales[column])
-    return most / scales.max()
+    return most / widest
 
 
 @compiled

@@ -117,7 +117,7 @@ class Balance(ABC):
         """∫ w v ds, on one of the walls that a species passes."""
 
     @abstractmethod
-    def transport(self, at: Evaluation, f: int) -> Entries:
+    def transport(self, terms: Terms, f: int) -> Entries:
         """What flows out of each site, by the u of a linear species."""
 
     def _reach(self) -> tuple[Array, Array]:
@@ -130,6 +130,18 @@ class Balance(ABC):
             coupling.flux @ through if self.interfaces else coupling.flux,
         )
 
+    def at_sites(self, stage: Stage, unknowns: Array) -> tuple[Terms, Pointwise, Chain | None]:
+        """All that needs no neighbour. It sets the unknowns that follow between media."""
+        physics = self.physics
+
+        def local() -> tuple[Terms, Pointwise]:
+            terms = physics.terms(stage.t, unknowns, stage.responses, stage.crossings, stage.since)
+            return terms, pointwise(physics, stage, unknowns, terms)
+
+        if self.interfaces:
+            return self.interfaces.follow(unknowns, stage.base, local)
+        return *local(), None
+
     def evaluate(self, stage: Stage, unknowns: Array, fresh: bool) -> Evaluation:
         """The balance there. It sets the unknowns that are held, or follow between media."""
         sites, physics, tau = self.sites, self.physics, stage.tau
@@ -137,14 +149,7 @@ class Balance(ABC):
             if fresh and walls.holding:
                 row[walls.held_sites] = walls.held_density(stage.t)
 
-        def local() -> tuple[Terms, Pointwise]:
-            terms = physics.terms(stage.t, unknowns, stage.responses, stage.crossings, stage.since)
-            return terms, pointwise(physics, stage, unknowns, terms)
-
-        if self.interfaces:
-            terms, found, chain = self.interfaces.follow(unknowns, stage.base, local)
-        else:
-            (terms, found), chain = local(), None
+        terms, found, chain = self.at_sites(stage, unknowns)
         passed = exchange(physics, tau, terms, sites.volumes)
         pairs = [(found.parts * sites.volumes, found.part_slopes * sites.volumes)]
         if found.rows is not found.parts or self._weights is not sites.volumes:

@@ -12,7 +12,7 @@ from fracfem.fem.balance import Balance, Entries, Evaluation, Weighed
 from fracfem.fem.flux import Conductances, Edges
 from fracfem.fem.pointwise import Pointwise
 from fracfem.mesh.sites import Sites
-from fracfem.model.formulas.dual import Dual, Quantity, filled
+from fracfem.model.formulas.dual import Dual, Quantity, filled, slope_of
 from fracfem.model.local.physics import Physics, Terms
 from fracfem.model.local.stage import Stage
 from fracfem.parallel import together
@@ -84,11 +84,12 @@ class EdgeBalance(Balance):
         wall = self.walls[f].passing[index]
         return Entries(wall.sites, wall.sites, wall.areas)
 
-    def transport(self, at: Evaluation, f: int) -> Entries:
+    def transport(self, terms: Terms, f: int) -> Entries:
         """What flows out of each site, by the u of a linear species."""
-        own, i, j = at.terms.species[f], self.sites.tails, self.sites.heads
-        pairs = np.empty((2, len(i)))
-        flux.derivatives(self.sites, cast(_Flows, at.flows)[f], own.push, own.room, f, pairs)
+        own, i, j = terms.species[f], self.sites.tails, self.sites.heads
+        push, room = (filled(each, self.sites.size) for each in (slope_of(own.push, f), own.room))
+        edges = self._edges[f].conductances(own.known)
+        pairs = np.array([edges.forward * push[i] * room[j], -edges.backward * push[j] * room[i]])
         return Entries(np.r_[i, i, j, j], np.r_[i, j, i, j], np.r_[pairs, -pairs].ravel())
 
     def _flow(self, at: Evaluation, f: int) -> tuple[Quantity, Quantity, list[Array]]:

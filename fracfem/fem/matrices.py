@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from fracfem.arrays import Array
-from fracfem.fem.balance import Balance, Entries, Evaluation
+from fracfem.fem.balance import Balance, Entries
+from fracfem.fem.interfaces import Chain
 from fracfem.model.formulas.dual import Dual, filled
+from fracfem.model.local.physics import Terms
 from fracfem.model.local.stage import Stage
 
 
@@ -24,22 +26,22 @@ class Gate(NamedTuple):
 class Matrices:
     """Of one species that moves. The unknown at a node is u at its leading site."""
 
-    def __init__(self, balance: Balance, f: int, at: Evaluation) -> None:
+    def __init__(self, balance: Balance, f: int, terms: Terms, chain: Chain | None) -> None:
         sites, walls = balance.sites, balance.walls[f]
         self._node, self._shape = sites.node, (sites.nodes.size, sites.size)
         self._ratio = np.ones(sites.size)
         """u at each site, over that at the leading one."""
-        if at.chain:
-            self._ratio[at.chain.sites] = at.chain.slopes[:, f, f]
+        if chain:
+            self._ratio[chain.sites] = chain.slopes[:, f, f]
         self.mass = self._rows_at_nodes(balance.mass())
         """From values at the sites to their integrals against the nodes' functions."""
         self.lumped = sites.lumped and sites.size == sites.nodes.size
         """Whether that is diagonal."""
-        self.transport = self.by_nodes(self._rows_at_nodes(balance.transport(at, f)))
+        self.transport = self.by_nodes(self._rows_at_nodes(balance.transport(terms, f)))
         self.leak = sparse.csr_array(self.transport.shape)
         self.influx = np.zeros(sites.nodes.size)
         self.gates = []
-        for index, passage in enumerate(walls.passages(at.terms.species[f])):
+        for index, passage in enumerate(walls.passages(terms.species[f])):
             wall, (leak, influx) = passage.wall, np.zeros((2, sites.size))
             leak[wall.sites] = passage.leaked.slope[f] if isinstance(passage.leaked, Dual) else 0.0
             influx[wall.sites] = filled(passage.influx, len(wall.sites))
@@ -81,5 +83,5 @@ class Matrices:
 def matrices_of(balance: Balance) -> dict[int, Matrices]:
     """For each species that moves. Not collective."""
     ones = np.ones((len(balance.walls), balance.sites.size))
-    at = balance.evaluate(Stage(0.0, 1.0, ones, {}), ones.copy(), fresh=False)
-    return {f: Matrices(balance, f, at) for f in balance.physics.laws}
+    terms, _, chain = balance.at_sites(Stage(0.0, 1.0, ones, {}), ones.copy())
+    return {f: Matrices(balance, f, terms, chain) for f in balance.physics.laws}

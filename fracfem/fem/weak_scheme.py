@@ -163,9 +163,9 @@ class WeakBalance(Balance):
         """∫ w v ds, on one of the walls that a species passes."""
         return self._entries(*self._wall_forms[f][index][1:])
 
-    def transport(self, at: Evaluation, f: int) -> Entries:
+    def transport(self, terms: Terms, f: int) -> Entries:
         """What flows out of each site, by the u of a linear species."""
-        values = _plain(cast(_Linearisation, at.flows).in_flux[f])
+        values = _plain(self._in_flux(self.physics.species[f], terms.species[f]))
         return self._entries(slice(None), self._assembler.derivative("u", values))
 
     def _entries(self, cells: Array | slice, matrices: Array) -> Entries:

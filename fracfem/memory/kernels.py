@@ -36,6 +36,13 @@ def add_multiple(target: Array, factor: float, values: Array) -> None:
 
 
 @compiled
+def _clear(table: Array, start: int, stop: int) -> None:
+    for row in range(len(table)):
+        for i in range(start, stop):
+            table[row, i] = 0.0
+
+
+@compiled
 def sweep(
     state: Array,
     weights: Array,
@@ -47,16 +54,16 @@ def sweep(
     gain: Array,
     held: Array,
     gains: Array,
+    spare: Array,
 ) -> None:
     """Finish the last step and form the sums for the next, in one pass. See `Memory.sums`."""
     size = state.shape[1]
     # The commonest step goes two modes at a time, which halves the traffic on its sums.
     paired = len(rows) // 2 * 2 if len(inputs) == len(held) == 1 else 0
-    spare = np.zeros(BLOCK)
     for start in range(0, size, BLOCK):
         stop = min(start + BLOCK, size)
-        held[:, start:stop] = 0.0
-        gains[:, start:stop] = 0.0
+        _clear(held, start, stop)
+        _clear(gains, start, stop)
         for k in range(0, paired, 2):
             y, z = state[rows[k], start:stop], state[rows[k + 1], start:stop]
             u, w = (
@@ -94,8 +101,8 @@ def weighted_sum(weights: Array, rows: Array, factors: Array, sums: Array) -> No
     size = len(sums)
     for start in range(0, size, BLOCK):
         stop = min(start + BLOCK, size)
-        for k, row in enumerate(rows):
-            add_multiple(sums[start:stop], factors[k], block(weights, row, start, stop, size))
+        for k in range(len(rows)):
+            add_multiple(sums[start:stop], factors[k], block(weights, rows[k], start, stop, size))
 
 
 @compiled

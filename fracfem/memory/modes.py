@@ -202,7 +202,9 @@ class Memory:
         self.owed = None
         held = np.empty((len(keep), self.size))
         gains = np.empty((len(gain) if self._varied else 0, self.size))
-        kernels.sweep(self.state, self.weights, self.rows, *past, keep, gain, held, gains)
+        kernels.sweep(
+            self.state, self.weights, self.rows, *past, keep, gain, held, gains, np.zeros(BLOCK)
+        )
         return held, gains if self._varied else gain @ self.weights[self.rows, 0]
 
     def start_at_rest(self, density: Array, rate: Values, age: float, step: float) -> None:

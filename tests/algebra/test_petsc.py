@@ -55,3 +55,15 @@ def test_a_residual_that_is_not_finite_is_called_that_and_placed():
 
     with pytest.raises(SolverError, match=r"near x = 1: the equations give no finite numbers"):
         list(evolve(Model(PowerLaw(1, 1), source=source), line(4), 1.0, [1], steps=1))
+
+
+@pytest.mark.parametrize("cells", [16, 60], ids=["factors", "multigrid"])
+def test_set_ups_are_reused_as_often_as_is_decided(cells):
+    model = Model(PowerLaw(0.8, 0.1), volume_filling="1 - rho", signal="x*y")
+    run = solver_for(Case(model, square(cells), 0.5, [1], steps=20, grading=1))
+    PETSc.Log.begin()
+    factorising = PETSc.Log.Event("MatLUFactorNum")
+    before = factorising.getPerfInfo()["count"]
+    list(run.frames())
+    counted, newton = factorising.getPerfInfo()["count"] - before, run.space.newton
+    assert 1 <= counted <= newton.setups + 1 <= newton.iterations / 4
