@@ -54,9 +54,15 @@ def random_species(dice, axes, walls):
 
 def random_case(seed):
     dice = Dice(seed)
-    axes, degree, periodic = dice.among(1, 1, 2), dice.among(1, 1, 2, 3), dice.among(*[False] * 4, True)
+    axes, degree, periodic = (
+        dice.among(1, 1, 2),
+        dice.among(1, 1, 2, 3),
+        dice.among(*[False] * 4, True),
+    )
     cells = [2 * max((20 if axes == 1 else 4) // degree, 1)] * axes
-    mesh = replace(block(MPI.COMM_WORLD, [0] * axes, [1] * axes, cells), degree=degree, periodic=periodic)
+    mesh = replace(
+        block(MPI.COMM_WORLD, [0] * axes, [1] * axes, cells), degree=degree, periodic=periodic
+    )
     walls, regions = [] if periodic else ["left", "right"], {"gel": "x < 0.5"}
     model = replace(first := random_species(dice, axes, walls), regions=regions)
     start = dice.among("1 + cos(2*pi*x)", "exp(-30*(x - 0.3)^2)", {"gel": 1, "elsewhere": 0.2})
@@ -87,7 +93,11 @@ def survey(seeds):
     errors = []
     for seed in seeds:
         run, error = against_steps(random_case(seed))
-        print(f"{seed:4} {run.march.scheme:8} {run.seconds:.2f} s", error and f"{error:.2f}", flush=True)
+        print(
+            f"{seed:4} {run.march.scheme:8} {run.seconds:.2f} s",
+            error and f"{error:.2f}",
+            flush=True,
+        )
         errors += [] if error is None else [error]
     print(f"{len(errors)} of {len(seeds)} by the transform; in units of rtol the error is")
     print(f"{np.median(errors):.2f} in the median, and {max(errors):.2f} at worst")

@@ -34,4 +34,5 @@ def run(
         from fracfem.jobs.run import run_file
 
         run_file(case, changes_from(changes), folder, overwrite, resume, checkpoint_every, console)
-    say(f"The results are in {folder}, and the picture is {folder / 'density.png'}")
+    also = ", with the curves over time in series.png" * (folder / "series.png").exists()
+    say(f"The results are in {folder}, and the picture is {folder / 'density.png'}{also}")

@@ -79,7 +79,12 @@ class Edges:
         self, known: Known, edges: Conductances, push: Array, room: Array, fields: int
     ) -> list[Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
-        species, i, j, drift = self._species, self._sites.tails, self._sites.heads, edges.drift
+        species, i, j, drift = (
+            self._species,
+            self._sites.tails,
+            self._sites.heads,
+            np.asarray(edges.drift),
+        )
         by_drift = np.empty(len(i))
         _by_drift(i, j, self.bare, edges.forward, edges.backward, drift, push, room, by_drift)
         found = np.zeros((2, fields, len(i)))

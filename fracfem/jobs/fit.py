@@ -101,7 +101,7 @@ def fit_file(
         folder.claim(FILES, overwrite)
         folder.write_text("case.toml", document.changed(result.values).text(out))
         folder.write_json("fit.json", as_json(result))
-        folder.write_bytes("fit.png", paint(charts.fits, {"fit": result}))
+        folder.write_bytes("fit.png", paint(charts.fit, result))
 
     with folder:
         on_root(comm, write)

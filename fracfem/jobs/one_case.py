@@ -6,12 +6,13 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from time import perf_counter
 
-import numpy as np
-
+from fracfem.drawing.curves import over_time
+from fracfem.drawing.densities import densities
+from fracfem.drawing.style import some
 from fracfem.errors import FracfemError, InputError, SolverError
 from fracfem.files.cases.document import Document
-from fracfem.files.pictures import plots
 from fracfem.files.pictures.painter import paint
+from fracfem.files.pictures.run import curves, pictures
 from fracfem.files.results import checkpoint
 from fracfem.files.results.fingerprint import fingerprint
 from fracfem.files.results.folder import Folder
@@ -26,7 +27,6 @@ from fracfem.solve.meshing.adaptation import Adaptation
 from fracfem.solve.solving import solver_on
 from fracfem.solve.transient import Run
 
-FILES = (*NAMES, checkpoint.NAME)
 SLOW = 2000
 
 
@@ -84,21 +84,10 @@ class Job:
             raise Interrupted(message, number)
         return results.record.frames
 
-    def pictures(self, frames: dict[str, Frame]) -> dict[str, plots.Picture]:
-        """The densities of each species that has a name, or else the one density, on rank 0."""
-        results, numbering, found = self.results, self.results.numbering, {}
-        line = "profile.csv" in results.headers
-        x = results.x[:, None] if line else numbering.coordinates()
-        cells, along = (
-            (np.empty((0, 2)), results.along) if line else (numbering.patches(), slice(None))
-        )
-        composition = self.solver.space.physics.composition
-        for f, species in enumerate(composition.particles):
-            values = {
-                label: numbering.gather(each.unknowns[f])[along] for label, each in frames.items()
-            }
-            found[species.name * composition.named] = plots.Picture(x, cells, values)
-        return found
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The names of all that it may write."""
+        return (*NAMES, *self.results.fields.files, checkpoint.NAME)
 
     def _settle(self, resume: bool, report: Report) -> bool:
         """Choose the mesh, and where to start. True if that is at the checkpoint."""
@@ -154,7 +143,7 @@ class Job:
 
     def _claim(self, overwrite: bool, saved: bool) -> None:
         folder, text, keep = self._folder, self._text, [checkpoint.NAME] * saved
-        on_root(self._comm, lambda: folder.claim(FILES, overwrite, keep))
+        on_root(self._comm, lambda: folder.claim(self.files, overwrite, keep))
         if text:
             on_root(self._comm, lambda: folder.write_text("case.toml", text))
 
@@ -221,18 +210,20 @@ class Job:
         on_root(self._comm, lambda: self._folder.write_json("summary.json", summary))
 
     def _draw(self) -> None:
-        solver, record = self.solver, self.results.record
+        solver, results, folder = self.solver, self.results, self._folder
         timed = isinstance(solver, Run)
-        frames = {f"t = {each.t:.6g}" if timed else "at rest": each for each in record.frames}
-        series, header, rows = np.array(record.series), self.results.headers["series.csv"], []
-        for name, picture in self.pictures(plots.some(frames, 10)).items():
-            low = header.index(f"min_{name}" if name else "min")
-            rows.append(plots.Row(name, [picture], series[:, [0, low, low + 1]] if timed else None))
-        long = isinstance(solver, Run) and solver.long
-        on_root(
-            self._comm,
-            lambda: self._folder.write_bytes("density.png", paint(plots.densities, rows, long)),
-        )
+        frames = {
+            f"t = {each.t:.6g}" if timed else "at rest": each for each in results.record.frames
+        }
+        species = {k: [each] for k, each in pictures(results.numbering, some(frames, 10)).items()}
+
+        def draw() -> None:
+            folder.write_bytes("density.png", paint(densities, species))
+            if isinstance(solver, Run) and len(results.record.series) > 1:
+                picture = paint(over_time, curves(results), solver.long, 1e-3 * solver.early)
+                folder.write_bytes("series.png", picture)
+
+        on_root(self._comm, draw)
 
     def _figures(self) -> dict[str, object]:
         solver = self.solver

@@ -10,13 +10,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fracfem.drawing.densities import Picture, densities
+from fracfem.drawing.style import some
 from fracfem.errors import InputError, SolverError, blaming
 from fracfem.files.cases.document import Document
 from fracfem.files.cases.reader import CaseReader, read_document
-from fracfem.files.pictures import plots
 from fracfem.files.pictures.painter import paint
+from fracfem.files.pictures.run import pictures
 from fracfem.files.results.folder import Folder
-from fracfem.jobs.one_case import FILES, Job
+from fracfem.files.results.writer import NAMES
+from fracfem.jobs.one_case import Job
 from fracfem.jobs.report import Report
 from fracfem.jobs.signals import CHECKPOINT_SECONDS
 from fracfem.mesh.domain import as_domain
@@ -85,17 +88,20 @@ def _sweep(
     comm, own = reader.comm, ["case.toml", "sweep.csv", "density.png"]
     for label, each in runs.items():  # all are checked before any is solved
         with blaming(label):
-            Job(reader.case(each), each, Folder(folder.path / label)).close()
-            on_root(comm, partial(Folder(folder.path / label).check, FILES, overwrite or resume))
+            job = Job(reader.case(each), each, Folder(folder.path / label))
+            job.close()
+            on_root(
+                comm, partial(Folder(folder.path / label).check, job.files, overwrite or resume)
+            )
     keep = [name for name in on_root(comm, folder.listed) if name not in own] if resume else []
-    if not set(keep).isdisjoint(FILES):
+    if not set(keep).isdisjoint(NAMES):
         raise InputError(
             f"{folder.path} holds a single run, not a sweep; choose another folder with --out"
         )
     on_root(comm, lambda: folder.claim([*own, *runs], overwrite or resume, keep))
     on_root(comm, lambda: folder.write_text("case.toml", document.text(folder.path)))
-    names, shown = list(document.tables["sweep"]), plots.some(runs, 10)
-    pictures = defaultdict[str, list[plots.Picture]](list)
+    names, shown = list(document.tables["sweep"]), some(runs, 10)
+    species = defaultdict[str, list[Picture]](list)
     for index, (label, each) in enumerate(runs.items()):
         job = Job(reader.case(each), each, Folder(folder.path / label))
         try:
@@ -107,7 +113,6 @@ def _sweep(
         on_root(comm, partial(folder.append_rows, "sweep.csv", [row] if index else [header, row]))
         if label in shown:
             title = label.replace("=", " = ").replace(",", ", ")
-            for name, picture in job.pictures({title: last}).items():
-                pictures[name].append(picture)
-    rows = [plots.Row(*each) for each in pictures.items()]
-    on_root(comm, lambda: folder.write_bytes("density.png", paint(plots.densities, rows)))
+            for name, picture in pictures(job.results.numbering, {title: last}).items():
+                species[name].append(picture)
+    on_root(comm, lambda: folder.write_bytes("density.png", paint(densities, species)))

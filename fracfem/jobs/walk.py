@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracfem.drawing.densities import Picture, densities
+from fracfem.drawing.style import MOST_SPECIES, some
 from fracfem.errors import blaming
 from fracfem.fem.ill_posed import IllPosedError
 from fracfem.files.cases.reader import CaseReader, read_document
-from fracfem.files.pictures import charts, plots
+from fracfem.files.pictures import charts
 from fracfem.files.pictures.painter import paint
-from fracfem.files.results.fields import FieldWriter
 from fracfem.files.results.folder import Folder
 from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
@@ -83,21 +84,18 @@ def walk_file(
         )
         folder.write_bytes("walk.png", picture)
         if len(posed.lattice.shape) > 1:
-            rows = [
-                plots.Row(name, [_picture(w, posed.lattice.shape)])
-                for name, w in zip(names, walks, strict=True)
-            ]
-            picture = paint(plots.densities, rows)
+            shown = [[_picture(each, posed.lattice.shape)] for each in walks]
+            picture = paint(densities, dict(zip(names, shown, strict=True)))
         folder.write_bytes("density.png", picture)
         seconds["wall_seconds"] = perf_counter() - started
         folder.write_json("summary.json", {**_summary(outcome), "seed": seed, **seconds})
 
     with folder:
-        on_root(comm, lambda: folder.claim(FILES, overwrite))
-        with closing(FieldWriter(folder, results.numbering, results.names)) as fields:
+        on_root(comm, lambda: folder.claim([*FILES, *results.fields.files], overwrite))
+        with closing(results.fields) as fields:
             values = np.stack([each.probe(sites.places.x)[0] for each in walks], axis=1)
-            for t, densities in zip(walks[0].times, values, strict=True):
-                fields.write(t, densities)
+            for t, own in zip(walks[0].times, values, strict=True):
+                fields.write(t, own)
         on_root(comm, write)
     return _agreement(walks, frames[-1]) if len(frames) == len(walks[0].times) else None
 
@@ -185,8 +183,8 @@ def _comparisons(
     line = np.repeat(row[:1], 301, axis=0)
     line[:, 0] = lattice.low[0] + np.linspace(0, lattice.spacing[0] * shape[0], len(line))
     row = row[:: max(len(row) // 40, 1) if frames else 1]
-    labels = plots.some({f"t = {t:.6g}": index for index, t in enumerate(walks[0].times)}, 5)
-    for f, (name, walk) in enumerate(zip(names[: plots.MOST_SPECIES], walks, strict=False)):
+    labels = some({f"t = {t:.6g}": index for index, t in enumerate(walks[0].times)}, 5)
+    for f, (name, walk) in enumerate(zip(names[:MOST_SPECIES], walks, strict=False)):
         values, errors = walk.probe(row)
         lines = {
             k: (line[:, 0], State(frames[i], f).probe(line))
@@ -198,8 +196,10 @@ def _comparisons(
     return found, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""
 
 
-def _picture(walk: Walk, shape: tuple[int, ...]) -> plots.Picture:
+def _picture(walk: Walk, shape: tuple[int, ...]) -> Picture:
     index = np.arange(len(walk.x)).reshape(shape)
     corners = index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]
-    densities = {f"t = {t:.6g}": each for t, each in zip(walk.times, walk.density, strict=True)}
-    return plots.Picture(walk.x, np.column_stack([each.ravel() for each in corners]), densities)
+    shown = {f"t = {t:.6g}": each for t, each in zip(walk.times, walk.density, strict=True)}
+    return Picture(
+        walk.x, np.column_stack([each.ravel() for each in corners]), "quadrilateral", shown
+    )

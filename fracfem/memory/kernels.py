@@ -7,8 +7,6 @@ the modes stream past once. Rates and weights that all sites share fill just one
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from fracfem.arrays import Array
 from fracfem.jit import compiled
 

@@ -45,3 +45,11 @@ class SiteNumbering:
         """The same for linear cells that have every site as a corner."""
         cells, tiles = self.cells(), patches(self.sites.nodes.shape, self.sites.nodes.degree)
         return cells[:, tiles].reshape(-1, tiles.shape[1]) if len(cells) else cells
+
+    def line(self) -> tuple[Array, Array]:
+        """In 1D, x and the sites from left to right, on rank 0. Between media the left is first."""
+        x, cells = self.coordinates()[:, 0], self.patches()
+        side = np.zeros(len(x))
+        np.add.at(side, cells, x[cells[:, ::-1]] - x[cells])
+        along = np.lexsort((side, x))
+        return x[along], along

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 from numpy.typing import ArrayLike
 
-from fracfem.errors import InputError, blaming
+from fracfem.errors import InputError, blaming, unknown
 from fracfem.fem.space import sites_for
 from fracfem.mesh.domain import AnyMesh, wall_facets
 from fracfem.mesh.sites import Sites
@@ -21,6 +21,7 @@ from fracfem.solve.start import Initial, given_densities
 from fracfem.solve.transient import Run
 
 TIME_KEYS = ("end", "rtol", "max_step", "max_steps", "steps", "grading", "scheme")
+FORMATS = ("bp", "vtu", "xdmf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Case:
 
     With an `initial` density it is solved in time, and without one at rest. A `Mixture` needs a
     start for both, and is solved at rest if nothing is said of time. The other arguments are those
-    of `evolve` and `stationary`; `probes` lists points, and `averages` names regions.
+    of `evolve` and `stationary`; `probes` lists points, `averages` names regions, and `format`
+    is that of the fields which `run` writes.
     """
 
     model: Model | Mixture
@@ -50,10 +52,13 @@ class Case:
     averages: Sequence[str] = ()
     ages: Sequence[float] = ()
     fluxes: Sequence[str] = ()
+    format: str | None = None
 
     def __post_init__(self) -> None:
         walls = [self.fluxes] if isinstance(self.fluxes, str) else map(str, self.fluxes)
         object.__setattr__(self, "fluxes", tuple(dict.fromkeys(walls)))
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"output.format: {unknown('format', str(self.format), FORMATS)}")
         given_densities(composition_of(self.model), self.initial)
         if in_time(self):
             schedule_of(self)

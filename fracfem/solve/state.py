@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
@@ -10,10 +12,15 @@ from numpy.typing import ArrayLike
 
 from fracfem.arrays import Array
 from fracfem.by_species import BySpecies
+from fracfem.drawing.densities import Picture, field, profiles
 from fracfem.errors import InputError
 from fracfem.mesh.probes import Probes
+from fracfem.mesh.site_numbering import SiteNumbering
 from fracfem.parallel import largest, together, total
 from fracfem.solve.frame import Frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class State:
@@ -111,6 +118,28 @@ class State:
         density = probes(self._density)[:, None]
         return xi, np.divide(older, density, out=np.zeros_like(older), where=density > 0).clip(0, 1)
 
+    def plot(self, axes: Axes | None = None) -> Axes | None:
+        """Draw the density on matplotlib's axes, by default the current ones, and return them.
+
+        In 1D each call adds a curve. Under MPI rank 0 draws all of it, and the others get None.
+        """
+        label, composition = (
+            f"t = {self.t:.6g}" if self.t < np.inf else "at rest",
+            self._frame.composition,
+        )
+        picture = picture_of(SiteNumbering(self._sites), {label: self._density})
+        name = composition.species[self._index].name * composition.named
+        with together(self._sites.comm):
+            if self._sites.comm.rank == 0:
+                from matplotlib import pyplot
+
+                axes, values = axes or pyplot.gca(), picture.densities[label]
+                if picture.x.shape[1] == 1:
+                    profiles(axes, {label: (picture.x[:, 0], values)}, name)
+                else:
+                    field(axes, picture, values, label, name)
+        return axes if self._sites.comm.rank == 0 else None
+
     def _function(self, values: Array, name: str) -> fem.Function:
         function = self._sites.blank.copy()  # a copy needs no other rank; a new one would
         function.x.array[:] = values[self._sites.of_dof]
@@ -128,6 +157,18 @@ class MixtureState(BySpecies[State]):
 
     def __repr__(self) -> str:
         return f"MixtureState(t={self.t:g}, species={list(self)})"
+
+
+def picture_of(numbering: SiteNumbering, densities: Mapping[str, Array]) -> Picture:
+    """Values at the sites, gathered on rank 0. Collective."""
+    found, shape = (
+        {k: numbering.gather(v) for k, v in densities.items()},
+        numbering.sites.nodes.shape,
+    )
+    if numbering.sites.places.x.shape[1] > 1:
+        return Picture(numbering.coordinates(), numbering.patches(), shape, found)
+    x, along = numbering.line()
+    return Picture(x[:, None], np.empty((0, 2)), shape, {k: v[along] for k, v in found.items()})
 
 
 def presented(frame: Frame) -> State | MixtureState:

@@ -29,7 +29,7 @@ from fracfem.solve.schemes.step import Reached, Route
 from fracfem.solve.start import Initial, initial_unknowns
 from fracfem.solve.state import MixtureState, State, presented
 
-LONG = 300
+LONG = 50
 HELD = 2e7
 """How many values of doubtful steps may be held back."""
 
@@ -171,7 +171,7 @@ class Run:
     @property
     def long(self) -> bool:
         """Whether the run spans so many decades that it is best seen in log time."""
-        return self.schedule.end > LONG * self._early
+        return self.schedule.end > LONG * self.early
 
     @property
     def share(self) -> float:
@@ -179,8 +179,9 @@ class Run:
         t, end = self.march.t, self.schedule.end
         if self.schedule.steps is not None:
             return 1.0 if t == end else min(self.march.steps / self.schedule.steps, 0.99)
-        return math.log1p(t / self._early) / math.log1p(end / self._early) if self.long else t / end
+        return math.log1p(t / self.early) / math.log1p(end / self.early) if self.long else t / end
 
     @cached_property
-    def _early(self) -> float:
+    def early(self) -> float:
+        """The first output time, or that in which the model first changes if it is shorter."""
         return min(self.march.outset.fastest, *(t for t in self.schedule.times if t))

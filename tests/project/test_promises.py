@@ -14,7 +14,7 @@ TIME = "end rtol max_step max_steps steps grading scheme age"
 CALLS = {
     "evolve": f"model mesh initial times * {TIME} ages fluxes every_step",
     "stationary": "model mesh mass * initial ages",
-    "Case": f"model mesh initial times * {TIME} mass probes averages ages fluxes",
+    "Case": f"model mesh initial times * {TIME} mass probes averages ages fluxes format",
     "Model": (
         "waiting * tempering volume_filling adhesion signal sensitivity force death source "
         "loss anisotropy signed chemical boundary regions"
@@ -46,7 +46,7 @@ CALLS = {
 }
 MEMBERS = {
     "State": "t mass min max mean variance density chemical probe average ages "
-    "escape_rate flux outflow",
+    "escape_rate flux outflow plot",
     "Walk": "times x density jumps probe",
     "Convergence": "cells steps errors orders expected other_error remarks",
     "Fit": "values stderr correlation rms chi_squared converged remarks data predicted solves",

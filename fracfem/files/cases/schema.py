@@ -134,6 +134,7 @@ class OutputTable(Table):
     averages: Annotated[list[Word], Listed] = []
     ages: Numbers = []
     fluxes: Annotated[list[Word], Listed] = []
+    format: Keyword | None = None
 
 
 def folded(name: str, table: object, known: Iterable[str] | None = None) -> toml.Table:

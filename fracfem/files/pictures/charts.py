@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.files.pictures.plots import (
+from fracfem.drawing.style import (
     BLUE,
     GREY,
     ORANGE,
     density_label,
+    grid,
     literal,
     new_figure,
     shades,
@@ -58,7 +59,7 @@ class Comparison(NamedTuple):
 
 def overlay(species: Sequence[Comparison], title: str) -> Figure:
     """The walk's marks, with error bars, over the finite elements' lines."""
-    figure, panels = new_figure(min(len(species), 3), -(-len(species) // 3))
+    figure, panels = grid(len(species))
     for panel, (name, lines, marks) in zip(panels, species, strict=False):
         for label, colour in zip(marks, shades(len(marks)), strict=True):
             panel.plot(*lines.get(label, ([], [])), color=colour, label=label)
@@ -68,14 +69,11 @@ def overlay(species: Sequence[Comparison], title: str) -> Figure:
             "lines: finite elements; " * bool(lines) + f"dots: {title}", fontsize="medium"
         )
         panel.legend(frameon=False, fontsize="small")
-    for panel in panels[len(species) :]:
-        panel.remove()
     return figure
 
 
-def fits(results: Mapping[str, Fit], label: str | None = None) -> Figure:
-    """Data and fits above, residuals below, with a column for each quantity."""
-    best = next(iter(results.values()))
+def fit(best: Fit) -> Figure:
+    """Data and fit above, residuals below, with a column for each quantity."""
     data, names = best.data, list(best.predicted)[-3:]
     figure, panels = new_figure(len(names), 2)
     coordinates = [name for name in ("t", "x", "y", "z", "age") if name in data]
@@ -97,30 +95,23 @@ def fits(results: Mapping[str, Fit], label: str | None = None) -> Figure:
             label="data",
             zorder=1,
         )
-        for (title, result), colour, style, marker in zip(
-            results.items(), (BLUE, ORANGE), ("-", "--"), "ox", strict=False
-        ):
-            line = (
-                np.insert(each[order].astype(float), breaks, np.nan)
-                for each in (abscissa, result.predicted[name])
-            )
-            above.plot(
-                *line,
-                style,
-                color=colour,
-                label=title,
-                marker="+" if 2 * len(breaks) > len(order) else None,
-            )
-            below.plot(
-                abscissa, data[name] - result.predicted[name], marker, color=colour, markersize=2.5
-            )
+        predicted = best.predicted[name]
+        line = (
+            np.insert(each[order].astype(float), breaks, np.nan) for each in (abscissa, predicted)
+        )
+        above.plot(
+            *line, color=BLUE, label="fit", marker="+" if 2 * len(breaks) > len(order) else None
+        )
+        below.plot(abscissa, data[name] - predicted, "o", color=BLUE, markersize=2.5)
         below.axhline(0, color=GREY, linewidth=0.8)
         long = across == "t" and abscissa.max() > 1e3 * abscissa[abscissa > 0].min()
-        for panel, text in ((above, label or literal(name)), (below, "data − fit")):
+        for panel, text in ((above, literal(name)), (below, "data − fit")):
             panel.set(
                 xlabel={"t": "time t", None: "row"}.get(across, across),
                 ylabel=text,
                 xscale="log" if long else "linear",
             )
+        if 0 < 300 * data[name].min() < data[name].max():
+            above.set_yscale("log")
         above.legend(frameon=False, fontsize="small")
     return figure

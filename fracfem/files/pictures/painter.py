@@ -17,16 +17,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_waiting: list[subprocess.Popen[bytes]] = []
+_helpers: list[subprocess.Popen[bytes]] = []
 
 
 def paint[*Arguments](figure: Callable[[*Arguments], Figure], *arguments: *Arguments) -> bytes:
     """The PNG of the figure that a function of this package makes."""
-    if _waiting:
-        with suppress(OSError):
-            data = _waiting.pop().communicate(pickle.dumps((figure, arguments)))[0]
-            if data.endswith(b"IEND\xaeB`\x82"):
-                return data
+    if _helpers:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return _ask(_helpers[0], (figure, arguments))
+        _helpers.clear()
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     file = io.BytesIO()
@@ -34,37 +33,43 @@ def paint[*Arguments](figure: Callable[[*Arguments], Figure], *arguments: *Argum
     return file.getvalue()
 
 
+def _ask(process: subprocess.Popen[bytes], request: object) -> bytes:
+    assert process.stdin
+    assert process.stdout
+    process.stdin.write(pickle.dumps(request))
+    process.stdin.flush()
+    return pickle.load(process.stdout)
+
+
 @contextmanager
 def helper() -> Iterator[None]:
-    """Within the block, the first figure is drawn by a process that starts now."""
+    """Within the block, figures are drawn by a process that starts now."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-P", "-m", __name__], **pipes) as process:  # type: ignore[call-overload]
-        _waiting.append(process)
+        _helpers.append(process)
         try:
             yield
         finally:
-            _waiting.clear()
+            _helpers.clear()
             process.kill()
+            with suppress(OSError):  # what it has not read
+                process.communicate()
 
 
 def _serve() -> None:
     import gc
-    import os
 
-    gc.disable()
+    gc.set_threshold(200_000)
     import numpy as np
 
-    from fracfem.files.pictures import plots
+    from fracfem.drawing import curves, densities  # noqa: F401
 
     line = np.arange(1.0, 3.0)
-    rehearsal = plots.Picture(line[:, None], line, {"t": line})
-    paint(
-        plots.densities, [plots.Row("", [rehearsal], np.outer(line, [1, 1, 1]))], True
-    )  # for the fonts
-    figure, arguments = pickle.load(sys.stdin.buffer)
-    sys.stdout.buffer.write(paint(figure, *arguments))
-    sys.stdout.flush()
-    os._exit(0)
+    paint(curves.over_time, [curves.Curves("", line, {"t": line})], True, 1.0)  # for the fonts
+    while True:
+        figure, arguments = pickle.load(sys.stdin.buffer)
+        sys.stdout.buffer.write(pickle.dumps(paint(figure, *arguments)))
+        sys.stdout.flush()
 
 
 if __name__ == "__main__":

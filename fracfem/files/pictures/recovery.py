@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from fracfem.files.pictures.plots import BLUE, GREY, ORANGE
+from fracfem.drawing.style import COLOURS, GREY, ORANGE
 from fracfem.study.frap.kinetics import SUBDIFFUSION
 from fracfem.study.frap.verdict import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")
 
 
 def ladder(found: Findings) -> Figure:
@@ -19,7 +17,8 @@ def ladder(found: Findings) -> Figure:
     from matplotlib.figure import Figure
 
     names = sorted(found.models, key=found.bic.__getitem__)
-    colours = dict(zip(found.models, _COLOURS, strict=False)) | {SUBDIFFUSION.name: ORANGE}
+    others = (each for each in COLOURS if each != ORANGE)
+    colours = dict(zip(found.models, others, strict=False)) | {SUBDIFFUSION.name: ORANGE}
     figure = Figure(figsize=(9.6, 6.2), dpi=130)
     frame = {"bottom": 0.08, "top": 0.95}
     curves = figure.subplots(

@@ -1,7 +1,7 @@
 """Checkpoints: the density, its memory and the results so far, for any number of ranks.
 
 A checkpoint is a NumPy `.npz` archive. `header.json` holds its format and all plain numbers. Each
-other member is `series`, or one value a site in the order of `mesh.site_numbering`.
+other member is `series`, `traces`, or one value a site in the order of `mesh.site_numbering`.
 """
 
 from __future__ import annotations
@@ -52,6 +52,7 @@ def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> 
         "seconds": run.seconds,
         "warnings": run.space.inspector.warnings,
         "cuts": cuts,
+        "traced": results.traced.tolist(),
         "times": run.schedule.times,
         "space": asdict(run.watch.record),
         "frames": [frame.t for frame in results.record.frames],
@@ -65,6 +66,7 @@ def save(run: Run, results: Results, physics: dict[str, str], cuts: History) -> 
                 with results.folder.replacing(NAME) as file, zipfile.ZipFile(file, "w") as archive:
                     archive.writestr("header.json", json.dumps(header))
                     _put(archive, "series", np.array(results.record.series))
+                    _put(archive, "traces", np.array(results.record.traces))
                     for (name, _), values in zip(_members(run, results), rows, strict=True):
                         _put(archive, name, values)
         finally:
@@ -152,6 +154,8 @@ def restore(run: Run, results: Results, physics: dict[str, str]) -> None:
                 frame = replace(frame, flows=Flows(gauge, flows))
             results.record.frames.append(frame)
         results.record.series = fetch("series.npy", np.load).tolist()
+        if header.get("traced") == results.traced.tolist():
+            results.record.traces = fetch("traces.npy", np.load).tolist()
     for t, age in age_counts.missed(header["t"]):
         raise InputError(
             f"the age {age:g} at t = {t:g} must be counted at t = {max(t - age, 0):g}, which the "

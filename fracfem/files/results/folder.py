@@ -146,6 +146,11 @@ class Folder:
                 path.unlink(missing_ok=True)
             elif path.suffix == ".bp":
                 shutil.rmtree(path)
+            elif path.suffix == ".frames":
+                for each in path.glob("[0-9]" * 6 + ".vtu"):
+                    each.unlink()
+                if not any(path.iterdir()):
+                    path.rmdir()
             else:  # a run of a sweep
                 inner = Folder(path)
                 inner.remove([*inner.listed(), LISTING, lock.NAME])

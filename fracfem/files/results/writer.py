@@ -30,10 +30,13 @@ NAMES = (
     "series.csv",
     "profile.csv",
     "ages.csv",
-    "density.bp",
     "density.png",
+    "series.png",
     "summary.json",
 )
+"""Besides the files of the fields."""
+TRACED = 6
+"""So many probes are followed from step to step, for the picture."""
 
 
 def headers(case: Case, dimension: int) -> dict[str, list[str]]:
@@ -70,6 +73,8 @@ class Record:
     series: list[list[float]] = field(default_factory=list)
     frames: list[Frame] = field(default_factory=list)
     """The solution at the output times."""
+    traces: list[list[float]] = field(default_factory=list)
+    """For each step, t and then each species at the first probes."""
 
 
 class Results:
@@ -89,11 +94,15 @@ class Results:
             )
         except InputError as fault:
             raise InputError(f"output.averages: {fault}") from None
-        self._fluxes = case.fluxes
+        self.case = case
         self.headers = headers(case, sites.places.x.shape[1])
         if "profile.csv" in self.headers:
-            self.x, self.along = self._line()
-        self._fields = FieldWriter(folder, self.numbering, self.names)
+            self.x, self.along = self.numbering.line()
+        self.fields = FieldWriter(folder, self.numbering, self.names, case.format)
+        self.traced = self.probes.points[:TRACED]
+        self._tracer = (
+            Probes(sites, self.traced) if len(self.probes.points) > TRACED else self.probes
+        )
         self._flushed, self._flush_time = 0, -math.inf
 
     def start(self) -> None:
@@ -113,8 +122,13 @@ class Results:
             row += [state.mass, state.min, state.max, *shape]
             if len(self._averaging):
                 row.extend(total(self._comm, self._averaging @ frame.unknowns[index]))
-            row += [frame.outflow(index, name) for name in self._fluxes]
+            row += [frame.outflow(index, name) for name in self.case.fluxes]
         self.record.series.append([float(each) for each in row])
+        if len(self.traced):
+            own = frame.unknowns[: len(frame.composition.particles)]
+            self.record.traces.append(
+                [frame.t, *np.concatenate([*map(self._tracer, own)]).tolist()]
+            )
         if output:
             self.record.frames.append(frame)
             self._write_frame(frame)
@@ -122,6 +136,7 @@ class Results:
     def withdraw(self, after: float) -> None:
         """Take back the rows of the series after this time."""
         self.record.series = [row for row in self.record.series if row[0] <= after]
+        self.record.traces = [row for row in self.record.traces if row[0] <= after]
         if self._flushed > len(self.record.series):
             on_root(self._comm, lambda: self.folder.write_text("series.csv", ""))
             self._append("series.csv", [self.headers["series.csv"]])
@@ -141,7 +156,7 @@ class Results:
 
     def close(self) -> None:
         """Finish the files."""
-        self._fields.close()
+        self.fields.close()
         self.flush()
 
     def _write_frame(self, frame: Frame) -> None:
@@ -158,17 +173,9 @@ class Results:
             counts = [each.ravel() for f in kinds for each in State(frame, f).ages(points)]
             places = np.repeat(points, len(self._ages), axis=0)
             self._append("ages.csv", rows(places, np.tile(self._ages, len(points)), *counts))
-        self._fields.write(frame.t, frame.unknowns)
+        self.fields.write(frame.t, frame.unknowns)
 
     def _append(self, name: str, rows: Sequence[Sequence[object]]) -> None:
         with together(self._comm):
             if self._comm.rank == 0:
                 self.folder.append_rows(name, (row if self._timed else row[1:] for row in rows))
-
-    def _line(self) -> tuple[Array, Array]:
-        """The sites from left to right, on rank 0. Between media, the left one comes first."""
-        x, cells = self.numbering.coordinates()[:, 0], self.numbering.patches()
-        side = np.zeros(len(x))
-        np.add.at(side, cells, x[cells[:, ::-1]] - x[cells])
-        along = np.lexsort((side, x))
-        return x[along], along

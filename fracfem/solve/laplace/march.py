@@ -29,7 +29,7 @@ ROWS = 40
 EARLY = 1e-3
 """It begins at this share of the first output time, or of the model's own time."""
 LOST_MASS = 1e-10
-LOOSEST = 1e-4
+LOOSEST = 1e-5
 """A looser tolerance would save next to nothing."""
 
 
@@ -100,7 +100,9 @@ class LaplaceMarch(March):
             return outset.floors(t, sizes, self._opening.highest)
 
         circulation = Circulation(space, outset)
-        problem = Problem(space.sites.nodes, matrices, rates, circulation, floors, schedule.gauged)
+        problem = Problem(
+            space.sites.nodes, space.volumes, matrices, rates, circulation, floors, schedule.gauged
+        )
         first = min(filter(None, schedule.times))
         for times, wanted in self._windows(first):
             if times[-1] <= self.t:

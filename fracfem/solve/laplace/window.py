@@ -40,6 +40,7 @@ class Problem(NamedTuple):
     """What all windows of a run share."""
 
     nodes: Nodes
+    volumes: Array
     matrices: Mapping[int, Matrices]
     rates: Rates
     circulation: Circulation
@@ -226,7 +227,14 @@ class Window:
         if self._problem.gauged:
             least = max(FAINTEST_CHANGE, 1e-11 / self._tolerance) * scales[:count]
             scales[count : 2 * count] = np.maximum(scales[count : 2 * count], least)
+        scales[:count] *= self._for_tails(values[:count], scales[:count])
         return scales + 1e-300
+
+    def _for_tails(self, densities: list[Array], peaks: Array) -> Array:
+        """An error that is spread over the mesh must not outweigh a narrow peak's variance."""
+        volumes, axes = self._problem.volumes, self._problem.nodes.mesh.topology.dim
+        means = total(self._comm, np.abs(densities) @ volumes) / total(self._comm, volumes.sum())
+        return np.clip((3 * means / peaks) ** (1 + 2 / axes), min(1e-9 / self._tolerance, 1), 1)
 
     def _shares(
         self, spectra: Spectra, local: Transformed, corrections: Mapping[int, Array]

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from fracfem.files.pictures import plots
+from fracfem.jobs import one_case
 from support import CASE, ENVIRONMENT, command, launch, table
 
 RUN = ("run", "case.toml", "--out", "out")
@@ -16,8 +16,8 @@ from fracfem.cli.main import main
 from fracfem.files.results.fields import FieldWriter
 from mpi4py import MPI
 calls = []
-def check(self, size):
-    calls.append(size)
+def check(self):
+    calls.append(self)
     if sys.argv[1] == "gone" and len(calls) == 1:
         shutil.rmtree("out")
         open("out", "w").close()
@@ -56,7 +56,7 @@ def test_all_ranks_stop_when_the_fields_cannot_be_written(tmp_path, fault):
 
 def test_a_sweep_stops_for_a_signal_that_comes_while_it_draws(cli, tmp_path, monkeypatch):
     (tmp_path / "case.toml").write_text(CASE + "[sweep]\nD = [0.1, 0.2, 0.3]\n")
-    some = plots.some
+    some = one_case.some
 
     def signalled(states, count):
         if any(label.startswith("t = ") for label in states):
@@ -64,7 +64,7 @@ def test_a_sweep_stops_for_a_signal_that_comes_while_it_draws(cli, tmp_path, mon
         return some(states, count)
 
     with monkeypatch.context() as patch:
-        patch.setattr(plots, "some", signalled)
+        patch.setattr(one_case, "some", signalled)
         code, _, message = cli(*RUN)
     assert (code, "--resume" in message) == (128 + signal.SIGTERM, True)
     assert len(list((tmp_path / "out").glob("D=*"))) == 1

@@ -26,7 +26,9 @@ def test_it_is_chosen_unasked_and_meets_the_tolerance(rtol):
     times, rate = np.geomspace(1e-3, 1e4, 15), 0.1 * (80 * np.sin(np.pi / 80)) ** 2
     states, run = solved(Case(Model(PowerLaw(0.5, 0.1)), line(40), COSINE, times, rtol=rtol))
     assert (run.march.scheme, run.space.newton.iterations) == ("laplace", 0)
-    assert [each.max for each in states] == pytest.approx(1 + 0.8 * erfcx(rate * times**0.5), rel=rtol)
+    assert [each.max for each in states] == pytest.approx(
+        1 + 0.8 * erfcx(rate * times**0.5), rel=rtol
+    )
     assert [each.mass for each in states] == pytest.approx([1] * 15, abs=1e-13)
     assert 0 < run.time_error <= rtol
 
@@ -69,7 +71,9 @@ def test_the_outputs_do_not_depend_on_whether_a_series_is_wanted(tmp_path):
     model = Model(PowerLaw("0.5 + 0.3*x", 0.1), boundary={"left": Boundary(density=0)})
     case = Case(model, square(6), 1, [0.1, 0.2, 100], fluxes=["left"])
     written, (alone, _) = fracfem.run(case, tmp_path), solved(case)
-    assert np.array([*map(values, written)]) == pytest.approx(np.array([*map(values, alone)]), abs=1e-12)
+    assert np.array([*map(values, written)]) == pytest.approx(
+        np.array([*map(values, alone)]), abs=1e-12
+    )
     series = table(tmp_path / "series.csv")
     t, lost = series["t"][1:], series["mass"][1] - series["mass"][-1]
     assert np.trapezoid(t * series["flux_left"][1:], np.log(t)) == pytest.approx(lost, rel=2e-3)

@@ -1,0 +1,1 @@
+"""Figures of plain arrays. They touch none of matplotlib's global state, and load it late."""
