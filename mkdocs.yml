@@ -5,6 +5,7 @@ validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
   - tutorial.md
+  - examples.md
   - model.md
   - case-files.md
   - species.md

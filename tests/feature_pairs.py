@@ -65,7 +65,7 @@ TABLES = ("mesh", "output", "species", "reactions")
 def combinable(one, other):
     """Two features that set the same key, other than alike, are alternatives."""
     a, b = FEATURES[one], FEATURES[other]
-    return not any(a[key] != b[key] for key in a.keys() & b.keys()) and not {one, other} == {
+    return not any(a[key] != b[key] for key in a.keys() & b.keys()) and {one, other} != {
         "held",
         "outflow",
     }

@@ -34,7 +34,7 @@ class StoppingRule:
     def begin(self, tolerance: float, cautious: bool) -> None:
         """Start on a new stage."""
         self.tolerance, self._patience = tolerance, 25 if cautious else 8
-        self._size, self._defect = math.inf, math.inf
+        self._size = self._defect = self._rate = math.inf
         self._error = self._first
         self._stalls = self._updates = 0
         self.small = False
@@ -80,7 +80,8 @@ class StoppingRule:
     @property
     def close(self) -> bool:
         """Whether the last update was too short to change the Jacobian much."""
-        return self._size < 1e-2 and (self._updates == 1 or self._rate < 0.02)
+        fast = self._updates == 1 or self._rate < 0.02
+        return fast and self._size < 1e-2 and self.tolerance > 1e-10
 
     @property
     def hopeless(self) -> bool:

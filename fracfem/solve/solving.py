@@ -51,7 +51,8 @@ def evolve(
         max_steps: How many adaptive steps may be tried (200,000).
         steps: Take this many fixed steps instead, ending at end·(n/steps)^grading.
         grading: By default chosen from μ.
-        scheme: "l1" or "sdirk4". By default fixed steps take "l1", and adaptive ones the faster.
+        scheme: "l1", "sdirk4", or "laplace", which falls back on steps where it does not serve.
+            By default fixed steps take "l1", and an adaptive run the fastest.
         age: How long the start has been held before t = 0: "zero", a number, or "equilibrium".
             For a `Mixture` it may go by name.
         ages: The ages for `State.ages`.

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ warnings.filterwarnings("ignore", "the mesh is too coarse")
 world, found = MPI.COMM_WORLD, {}
 crowded = Model(PowerLaw("0.5 + 0.3*x", 0.2), volume_filling="1 - rho", signal="x", tempering=1e-20)
 whole = Model(
-    fracfem.Pareto({"gel": 0.4, "elsewhere": "0.8 + x"}, 0.01, 0.1),
+    fracfem.MittagLeffler({"gel": 0.4, "elsewhere": "0.7 + 0.2*x"}, 0.01, 0.1),
     volume_filling="1 - rho/3",
     signal="c*cos(t)",
     chemical=Chemical(diffusivity=0.1, reaction="rho - c"),
@@ -69,7 +70,8 @@ for mesh in meshes["two cells"], create_unit_square(world, 2, 2):
         for state in evolve(whole, cubic, start, [1], steps=3)
         for x in (state.mass, state.max, state.average("gel"), *state.probe([point]))
     ]
-gel = Model(whole.waiting, regions={"gel": "x + y/3 < 0.47"}, source="9*(abs(x - 0.21) < 0.01)")
+pareto = fracfem.Pareto({"gel": 0.4, "elsewhere": "0.8 + x"}, 0.01, 0.1)
+gel = Model(pareto, regions={"gel": "x + y/3 < 0.47"}, source="9*(abs(x - 0.21) < 0.01)")
 for name, mesh in (
     ("as it is", meshes["square"]),
     ("refined", fracfem.Domain(meshes["square"], rtol=0.02)),
@@ -95,6 +97,19 @@ for degree in (1, 3):
         state.outflow("bottom"),
         *state.probe([[0, 0.6], [0.9, 1]]),
     ]
+for degree in (1, 3):
+    tube = fracfem.Domain(create_unit_square(world, 2, 3), degree=degree)
+    trapping = fracfem.Mixture(
+        {"A": replace(column, force=None, regions={}), "B": fixed},
+        {"A -> B": 1, "B -> A": "x"},
+        regions=whole.regions,
+    )
+    solver = prepared(Case(trapping, tube, {"A": 1}, [1], rtol=1e-9))
+    (mixed,) = solver.states()
+    assert solver.march.scheme == "laplace"
+    found[f"transform at degree {degree}"] = [mixed["B"].mass, mixed["A"].outflow("bottom")]
+(state,) = evolve(Model(PowerLaw(0.5, 1)), meshes["two cells"], "x", [1])
+found["transform on empty ranks"] = [state.max]
 ball = fracfem.Domain(meshes["square"], symmetry="cylinder")
 rest = stationary(Model(PowerLaw(1, 1), source="y", boundary={"rim": Boundary(density=0)}), ball)
 found["symmetry"] = [rest.mass, rest.outflow("top"), world.allreduce(rest.flux.x.array.max(), max)]
@@ -105,7 +120,7 @@ found["converge"] = fracfem.converge(
 
 kept = [
     stationary(Model(PowerLaw(1, 1)), meshes["two cells"], 1.0)
-    for _ in range(300 * (world.size == 2))
+    for _ in range(300 * (world.size > 1))
 ]
 
 walker = Case(Model(PowerLaw(0.7, 0.05), signal="x"), create_unit_interval(world, 8), 0.5, [1])

@@ -21,14 +21,15 @@ NUMBERS = {
     "two_media": pytest.approx(0.4 - 0.8, abs=1e-3),
     "waiting_laws": pytest.approx(10 / math.gamma(1.5), rel=1e-4),
 }
+ON_TWO_RANKS = ("binding", "chemotaxis", "figures", "spike", "two_media")
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     "demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda path: path.stem
 )
-def test_a_demo_draws_its_picture_and_ends_in_its_number(tmp_path, demo, ranks):
-    name, done = demo.stem.removeprefix("demo_"), launch(ranks, demo, "pictures", cwd=tmp_path)
+def test_a_demo_draws_its_picture_and_ends_in_its_number(tmp_path, demo):
+    name = demo.stem.removeprefix("demo_")
+    done = launch(2 if name in ON_TWO_RANKS else 1, demo, "pictures", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
     assert "warnings" not in demo.read_text("utf-8")

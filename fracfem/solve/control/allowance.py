@@ -31,7 +31,7 @@ NOISE = 1e-10
 AMPLIFIED = {"l1": 1.0, "sdirk4": 5.0}
 """The weight of an error that multiplies. That of l1 is already spread over the e-folds."""
 PATTERN = 15.0
-"""The same for the error of sdirk4 in a pattern that grows, as a share of its contrast."""
+"""The same for the error of sdirk4 in a pattern that grows by itself, against its contrast."""
 RESOLVED = {"l1": 0.25, "sdirk4": 0.1}
 """The share of its own change by which a stride errs when it spans about one e-fold."""
 
@@ -120,7 +120,8 @@ class Allowance:
         )
         # A pattern that grows carries its relative error along.
         patterns *= contrasts > (pacing.contrasts or np.inf)
-        weights = [PATTERN if self.scheme == "sdirk4" else 1.0, 1.0]
+        by_itself = self.scheme == "sdirk4" and not (physics.driven or physics.switching)
+        weights = [PATTERN if by_itself else 1.0, 1.0]
         shares = np.maximum(shares, (patterns / (contrasts + 1e-6 * scales)).max(axis=1) * weights)
         growing = self._where_growing(now, dt, at, error, scales)
         if not self.frugal:

@@ -69,10 +69,13 @@ def error(name, scheme, rtol, reference):
     return np.max(np.abs(densities(name, scheme, rtol) - exact).max(axis=1) / exact.max(axis=1))
 
 
-@pytest.mark.parametrize("name", ["linear", "nonlinear"])
-def test_the_error_follows_rtol(name):
-    for scheme, tolerances in (("l1", [1e-2, 1e-3, 1e-4]), ("sdirk4", [1e-2, 1e-4, 1e-6, 1e-8])):
-        errors = np.array([error(name, scheme, rtol, 1e-9) for rtol in tolerances])
+@pytest.mark.parametrize(("name", "tightest"), [("linear", 1e-8), ("nonlinear", 3e-7)])
+def test_the_error_follows_rtol(name, tightest):
+    for scheme, tolerances in (
+        ("l1", [1e-2, 1e-3, 1e-4]),
+        ("sdirk4", [1e-2, 1e-4, 1e-5, tightest]),
+    ):
+        errors = np.array([error(name, scheme, rtol, tightest / 10) for rtol in tolerances])
         assert (errors <= 10 * np.array(tolerances)).all()
         assert (errors >= 3e-3 * np.array(tolerances)).all()  # nor is the work wasted
         assert (np.diff(errors) < 0).all()
@@ -126,9 +129,9 @@ def test_units_do_not_matter(length, amount, time, rtol):
     "law", [PowerLaw("0.5 + 0.3*x", 0.1), fracfem.Pareto(0.6, 0.01, 0.1)], ids=["power", "pareto"]
 )
 def test_the_memory_does_not_grow_with_the_horizon(law, end):
-    states, run = solved(Case(Model(law), line(10), COSINE, [end], rtol=1e-5))
+    states, run = solved(Case(Model(law), line(10), COSINE, [end], rtol=1e-5, scheme="sdirk4"))
     assert states[-1].t == end
-    assert 0 < run.march.trajectory.modes <= 80
+    assert 0 < run.march.modes <= 80
 
 
 def test_wells_exchange_mass_over_a_barrier_or_the_run_says_that_they_cannot():

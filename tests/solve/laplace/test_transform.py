@@ -16,8 +16,8 @@ SINK = Model(PowerLaw(1, 1), boundary={"rim": Boundary(density=0)})
 
 def test_a_contour_inverts_over_any_span_and_keeps_powers_exact():
     t = np.geomspace(1e-6, 1e6, 25)
-    s = (contour := Contour(t, 16)).nodes
-    assert contour.invert(s**-0.5 / (s**0.5 + 1)) == pytest.approx(erfcx(t**0.5), abs=1e-6)
+    s = (contour := Contour(t)).nodes
+    assert contour.invert(s**-0.5 / (s**0.5 + 1)) == pytest.approx(erfcx(t**0.5), abs=1e-8)
     assert contour.invert(1 / s + 1 / s**2) == pytest.approx(1 + t, rel=1e-13)
 
 
