@@ -113,12 +113,13 @@ def test_anisotropy_sets_the_decay_of_a_tilted_wave(degree, cells, simplex, cros
     )
 
 
-def test_a_strong_anisotropy_warns_where_it_breaks_the_bounds():
+@pytest.mark.parametrize("steps", [2, None])
+def test_a_strong_anisotropy_warns_where_it_breaks_the_bounds(steps):
     mild, strong = (Model(PLAIN, anisotropy=[[1, a], [a, 0.3]]) for a in (-0.3, -0.54))
     start = fracfem.PointRelease([0.5, 0.5])
-    assert next(evolve(mild, square(8), start, [0.01], steps=2)).min >= 0
+    assert next(evolve(mild, square(8), start, [0.01], steps=steps)).min >= 0
     with pytest.warns(AccuracyWarning, match=r"leaves its bounds.*model.anisotropy"):
-        list(evolve(strong, square(8), start, [0.01], steps=2))
+        list(evolve(strong, square(8), start, [0.01], steps=steps))
 
 
 @pytest.mark.parametrize("degree", [1, 3])

@@ -11,14 +11,17 @@ from fracfem.arrays import Array
 from fracfem.fem.matrices import matrices_of
 from fracfem.fem.space import MeshSpace
 from fracfem.model.local.accounts import masses_of
-from fracfem.model.local.transformed import GIVEN, Rates
-from fracfem.parallel import anywhere, together, total
+from fracfem.model.local.transformed import Rates
+from fracfem.parallel import largest, together, total
+from fracfem.solve.laplace.history import History
+from fracfem.solve.laplace.problem import Problem
 from fracfem.solve.laplace.scope import Circulation, Declined
-from fracfem.solve.laplace.window import Problem, Spectra, Window, inverted
+from fracfem.solve.laplace.window import Window
 from fracfem.solve.ledger import Ledger
 from fracfem.solve.march import March, Stride
 from fracfem.solve.outset import Outset
-from fracfem.solve.schemes.step import Passing, Reached
+from fracfem.solve.schemes.step import Reached
+from fracfem.solve.start import plain_terms
 
 WIDEST = 40.0
 """The times of one window differ by at most this factor."""
@@ -103,7 +106,7 @@ class LaplaceMarch(March):
         problem = Problem(
             space.sites.nodes, space.volumes, matrices, rates, circulation, floors, schedule.gauged
         )
-        first = min(filter(None, schedule.times))
+        first, outputs = min(filter(None, schedule.times)), set(schedule.times)
         for times, wanted in self._windows(first):
             if times[-1] <= self.t:
                 continue
@@ -113,10 +116,10 @@ class LaplaceMarch(March):
                 if times[-1] < first:  # the series then begins later
                     continue
                 raise
-            history = _History(space, problem, window.spectra)
-            for index in np.flatnonzero(times > self.t).tolist():
-                error = window.error * (times[index] in schedule.times)
-                yield *self._row(history, float(times[index]), index), error
+            history = History(problem, window.spectra)
+            for t, weights in zip(times.tolist(), window.weights, strict=True):
+                if t > self.t:
+                    yield *self._row(history, t, weights), window.error * (t in outputs)
             del window, history  # their memory is needed
 
     def _windows(self, first: float) -> Iterator[tuple[Array, bool]]:
@@ -141,75 +144,29 @@ class LaplaceMarch(March):
 
     def _rows_within(self, start: float, stop: float) -> Array:
         """From after the one up to the other."""
-        longest = min(self.schedule.end / ROWS, self.schedule.max_step)
+        schedule = self.schedule
+        longest = min(
+            schedule.end / ROWS, max(schedule.max_step, schedule.end / schedule.max_steps)
+        )
         turn = min(max(longest / (SPACING - 1), start), stop)
         early = np.geomspace(start, turn, math.ceil(math.log(turn / start, SPACING) - 1e-9) + 1)
         late = np.linspace(turn, stop, math.ceil((stop - turn) / longest - 1e-9) + 1)
         return np.append(np.r_[early[1:], late[1:]][:-1], stop)
 
-    def _row(self, history: _History, t: float, index: int) -> tuple[Reached, Ledger]:
+    def _row(self, history: History, t: float, weights: Array) -> tuple[Reached, Ledger]:
         space, physics = self._space, self._space.physics
-        unknowns, passing, exchange = history.at(index)
-        if space.bounded and anywhere(space.sites.comm, unknowns < 0):
+        unknowns, passing, exchange = history.at(weights)
+        below, peaks = largest(space.sites.comm, np.max([-unknowns, unknowns], axis=2, initial=0.0))
+        slight = (below <= 10 * self.tolerance * peaks).all()
+        if below.any() and (space.bounded or (space.balance.obtuse and slight)):
             unknowns = space.confine(unknowns, self.outset.terms)
+        elif below.any() and space.balance.obtuse:
+            space.inspect(plain_terms(physics, t, unknowns))
         sums = total(space.sites.comm, np.hstack([masses_of(unknowns, space.volumes), exchange]))
         masses, passed = np.split(sums, [len(unknowns)], axis=1)
         ledger = self._opening.after(physics.accounts, masses, self.outset.volume, passed)
         if not ledger.worst <= LOST_MASS:
             raise Declined
-        worst, highest = (
-            max(ledger.worst, self._ledger.worst),
-            np.maximum(ledger.highest, self._ledger.highest),
-        )
+        worst = max(ledger.worst, self._ledger.worst)
+        highest = np.maximum(ledger.highest, self._ledger.highest)
         return Reached(t, unknowns, {}, passing), ledger._replace(worst=worst, highest=highest)
-
-
-class _History:
-    """What the transforms of a window give at each of its times. Not collective."""
-
-    def __init__(self, space: MeshSpace, problem: Problem, spectra: Spectra) -> None:
-        self._matrices, self._spectra, rates = problem.matrices, spectra, problem.rates
-        s, volumes, count = spectra.contour.nodes, space.volumes, len(spectra.densities)
-
-        def amount(term: dict[int, Array]) -> Array:
-            parts = [
-                np.sum(factor[:, 0] * volumes) / s
-                if g == GIVEN
-                else (factor[:, 0] * volumes) @ spectra.densities[g]
-                for g, factor in term.items()
-            ]
-            return sum(parts, 0 * s)
-
-        flows = [(f, amount(each)) for f, each in enumerate(rates.births)]
-        flows += [(f, -amount(each)) for f, each in enumerate(rates.deaths)]
-        flows += [(count + r, amount(each)) for r, each in enumerate(rates.turnovers)]
-        for f, u in spectra.escapes.items():
-            flows += [(f, -(rates.losses[f][:, 0] * volumes) @ u)]
-            flows += [
-                (f, np.outer(g.influx, 1 / s) - g.leak[:, None] * u[g.sites])
-                for g in problem.matrices[f].gates
-            ]
-            flows += [(f, -spectra.leaving[f])]
-        self._flows = [(column, np.atleast_2d(each) / s) for column, each in flows if each.any()]
-        """The transforms of all that has come and gone, and where each counts."""
-        self._columns = count + len(rates.turnovers)
-
-    def at(self, index: int) -> tuple[Array, Passing, Array]:
-        """The unknowns, what flows, and this rank's exchange since t = 0."""
-        spectra, weights = self._spectra, self._spectra.contour.weights[index : index + 1]
-        unknowns = np.concatenate([inverted(each, weights) for each in spectra.densities])
-        escapes, leaving = np.zeros_like(unknowns), []
-        for f, own in self._matrices.items():
-            escapes[f] = inverted(spectra.escapes[f], weights)
-            unknowns[f, own.held_sites] = own.held_density
-            leaving += [each.leak * escapes[f, each.sites] - each.influx for each in own.gates]
-        leaving += [
-            inverted(spectra.leaving[f], weights)[0]
-            for f, own in self._matrices.items()
-            if own.holds
-        ]
-        exchange = np.zeros((2, self._columns))
-        for column, each in self._flows:
-            amounts = inverted(each, weights)
-            exchange[:, column] += amounts.sum(), np.abs(amounts).sum()
-        return unknowns, Passing([*escapes], leaving), exchange

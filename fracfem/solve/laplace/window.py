@@ -8,22 +8,20 @@ finer contour then checks the first.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from typing import NamedTuple
 
 import numpy as np
 
 from fracfem.algebra.resolvent import Resolvent
 from fracfem.arrays import Array
-from fracfem.fem.matrices import Matrices
 from fracfem.memory.contour import Contour
-from fracfem.mesh.nodes import Nodes
-from fracfem.model.local.transformed import Rates, Transformed
+from fracfem.model.local.transformed import Transformed
 from fracfem.parallel import largest, total
-from fracfem.solve.control.allowance import FAINTEST_CHANGE
-from fracfem.solve.laplace.scope import Circulation, Declined
+from fracfem.solve.laplace.problem import Problem, Spectra
+from fracfem.solve.laplace.scope import Declined
 from fracfem.solve.laplace.subspace import Basis, Projection
+from fracfem.solve.laplace.yardstick import Yardstick
 
 SERVED = 12.0
 """One real matrix serves values of s that differ in size by up to this factor."""
@@ -36,49 +34,26 @@ FINER = 3.0
 """By so many e-folds the second contour is more exact."""
 
 
-class Problem(NamedTuple):
-    """What all windows of a run share."""
-
-    nodes: Nodes
-    volumes: Array
-    matrices: Mapping[int, Matrices]
-    rates: Rates
-    circulation: Circulation
-    floors: Callable[[float, Array], Array]
-    """The least size against which each species is measured, from the time and their sizes."""
-    gauged: bool
-
-
-class Spectra(NamedTuple):
-    """The transform of the solution, with a column for each node of the contour."""
-
-    contour: Contour
-    densities: list[Array]
-    escapes: dict[int, Array]
-    leaving: dict[int, Array]
-    """At the held nodes."""
-
-
 class Window:
     """Construction solves, or raises `Declined`. Collective."""
 
     def __init__(self, problem: Problem, times: Array, tolerance: float) -> None:
         self._problem, self._comm, self._tolerance = problem, problem.nodes.comm, tolerance
-        self._times = times
-        self._sample = np.unique(
-            np.searchsorted(times, np.geomspace(times[0], times[-1], 5)).clip(max=len(times) - 1)
-        )
+        self._yardstick = Yardstick(problem, times[0], times[-1], tolerance)
+        sampled = np.r_[self._yardstick.times, times]
         self._bases = {f: Basis(problem.nodes, each) for f, each in problem.matrices.items()}
-        folds = math.log(1 / min(tolerance, 1e-3)) + 1
+        folds = math.log(1 / tolerance) + 1
         while True:
             try:
                 with np.errstate(all="ignore"):
-                    first, unsolved = self._converged(Contour(times, folds))
-                    finer = Contour(times, folds + FINER)
+                    first, unsolved = self._converged(Contour(sampled, folds))
+                    finer = Contour(sampled, folds + FINER)
                     self.spectra = self._solved(finer, self._projection(finer))[0]
-                    gap = self._gap(first, self.spectra)
+                    gap = self._yardstick.gap(first, self.spectra)
             except np.linalg.LinAlgError:
                 raise Declined from None
+            self.weights = finer.weights[-len(times) :]
+            """Those of the `spectra`, with a row for each of the times."""
             self.error = max(gap, unsolved)
             """As a share of the largest density."""
             if gap <= tolerance:
@@ -102,11 +77,8 @@ class Window:
 
     def _converged(self, contour: Contour) -> tuple[Spectra, float]:
         """Grow the bases until the error is small. Returns that too."""
-        projection, errors, sizes = (
-            self._projection(contour),
-            list[float](),
-            np.log(np.abs(contour.nodes)),
-        )
+        projection, errors = self._projection(contour), list[float]()
+        sizes = np.log(np.abs(contour.nodes))
         count = math.ceil(np.ptp(sizes) / math.log(SERVED))
         edges = np.linspace(sizes[0], sizes[-1] + 1e-9, count + 1)
         with ExitStack() as stack:
@@ -120,7 +92,7 @@ class Window:
             while True:
                 spectra, residuals = self._solved(contour, projection)
                 corrections = self._corrections(residuals, groups)
-                shares = self._shares(spectra, projection.local, corrections)
+                shares = self._yardstick.shares(spectra, projection.local, corrections)
                 errors.append(float(shares.sum(axis=2).max()))
                 if errors[-1] <= self._tolerance:
                     return spectra, errors[-1]
@@ -154,10 +126,8 @@ class Window:
         self, residuals: Mapping[int, Array], groups: list[tuple[slice, Resolvent]]
     ) -> dict[int, Array]:
         """About what the solutions lack. The residuals have few directions, so few solves do."""
-        nodes, found = (
-            self._problem.nodes,
-            {f: np.zeros_like(each) for f, each in residuals.items()},
-        )
+        nodes = self._problem.nodes
+        found = {f: np.zeros_like(each) for f, each in residuals.items()}
         for place, (f, parts) in enumerate(residuals.items()):
             parts[self._problem.matrices[f].held_nodes] = 0.0
             whole = parts.view(float)
@@ -194,80 +164,9 @@ class Window:
 
     def _enrich(self, corrections: Mapping[int, Array], shares: Array, groups: list[slice]) -> None:
         for f, basis in self._bases.items():
-            new = []
-            for group in (
-                each for each in groups if shares[each].sum() > self._tolerance / (2 * len(groups))
-            ):
+            new, enough = [], self._tolerance / (2 * len(groups))
+            for group in (each for each in groups if shares[each].sum() > enough):
                 own = corrections[f][:, group].view(float)
                 into, _ = self._directions(own[: self._problem.nodes.owned], shares[group], 0.03)
                 new.append(into.T @ own.T)
             basis.extend(np.concatenate(new))
-
-    def _watched(self, spectra: Spectra) -> list[tuple[Array, Array]]:
-        """What must be right, each as a transform and its weights at the sample of times."""
-        weights = spectra.contour.weights[self._sample]
-        found = [(each, weights) for each in spectra.densities]
-        if self._problem.gauged:
-            moves = weights * spectra.contour.nodes * self._times[self._sample, None]
-            found += [(each, moves) for each in spectra.densities]
-            found += [(each, weights) for each in spectra.escapes.values()]
-        return found
-
-    def _values(self, spectra: Spectra) -> list[Array]:
-        return [inverted(each, weights) for each, weights in self._watched(spectra)]
-
-    def _peaks(self, arrays: list[Array]) -> Array:
-        return largest(self._comm, [np.abs(each).max(axis=1, initial=0.0) for each in arrays])
-
-    def _scales(self, values: list[Array]) -> Array:
-        """Against what the error of each is measured, at each time of the sample."""
-        scales, count = self._peaks(values), len(self._problem.rates.start)
-        for t, sizes in zip(self._times[self._sample], scales[:count].T, strict=True):
-            np.maximum(sizes, self._problem.floors(t, sizes), out=sizes)
-        if self._problem.gauged:
-            least = max(FAINTEST_CHANGE, 1e-11 / self._tolerance) * scales[:count]
-            scales[count : 2 * count] = np.maximum(scales[count : 2 * count], least)
-        scales[:count] *= self._for_tails(values[:count], scales[:count])
-        return scales + 1e-300
-
-    def _for_tails(self, densities: list[Array], peaks: Array) -> Array:
-        """An error that is spread over the mesh must not outweigh a narrow peak's variance."""
-        volumes, axes = self._problem.volumes, self._problem.nodes.mesh.topology.dim
-        means = total(self._comm, np.abs(densities) @ volumes) / total(self._comm, volumes.sum())
-        return np.clip((3 * means / peaks) ** (1 + 2 / axes), min(1e-9 / self._tolerance, 1), 1)
-
-    def _shares(
-        self, spectra: Spectra, local: Transformed, corrections: Mapping[int, Array]
-    ) -> Array:
-        """What each node may add to the error, as [what is watched, time, node]."""
-        escapes = {f: self._problem.matrices[f].at_sites(each) for f, each in corrections.items()}
-        watched = self._watched(
-            Spectra(spectra.contour, local.densities(escapes, False), escapes, {})
-        )
-        peaks = largest(self._comm, [column_peaks(each) for each, _ in watched])
-        bounds = peaks[:, None] * np.abs([weights for _, weights in watched])
-        return (
-            bounds / np.maximum(self._scales(self._values(spectra)), bounds.sum(axis=2))[..., None]
-        )
-
-    def _gap(self, first: Spectra, second: Spectra) -> float:
-        coarse, fine = self._values(first), self._values(second)
-        gaps = self._peaks([a - b for a, b in zip(coarse, fine, strict=True)])
-        return float((gaps / self._scales(fine)).max())
-
-
-def column_peaks(values: Array) -> Array:
-    """About the largest size in each complex column."""
-    parts = np.abs(values.view(float))
-    whole = len(parts) // 64 * 64  # NumPy is slow along short rows
-    most = parts[:whole].reshape(-1, 64 * parts.shape[1]).max(axis=0, initial=0.0)
-    most = np.concatenate([most.reshape(64, -1), parts[whole:]]).max(axis=0)
-    return np.hypot(most[::2], most[1::2])
-
-
-def inverted(transform: Array, weights: Array) -> Array:
-    """Re Σ weights[t, k]·transform[place, k], with a row a time."""
-    return (
-        np.ascontiguousarray(weights.conj()).view(float)
-        @ np.ascontiguousarray(transform).view(float).T
-    )

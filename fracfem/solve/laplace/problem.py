@@ -1,0 +1,46 @@
+"""What the parts of a run by the transform hand each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fracfem.arrays import Array
+from fracfem.fem.matrices import Matrices
+from fracfem.memory.contour import Contour
+from fracfem.mesh.nodes import Nodes
+from fracfem.model.local.transformed import Rates
+from fracfem.solve.laplace.scope import Circulation
+
+
+class Problem(NamedTuple):
+    """What all windows of a run share."""
+
+    nodes: Nodes
+    volumes: Array
+    matrices: Mapping[int, Matrices]
+    rates: Rates
+    circulation: Circulation
+    floors: Callable[[float, Array], Array]
+    """The least size against which each species is measured, from the time and their sizes."""
+    gauged: bool
+
+
+class Spectra(NamedTuple):
+    """The transform of the solution, with a column for each node of the contour."""
+
+    contour: Contour
+    densities: list[Array]
+    escapes: dict[int, Array]
+    leaving: dict[int, Array]
+    """At the held nodes."""
+
+
+def inverted(transform: Array, weights: Array) -> Array:
+    """Re Σ weights[t, k]·transform[place, k], with a row a time."""
+    return (
+        np.ascontiguousarray(weights.conj()).view(float)
+        @ np.ascontiguousarray(transform).view(float).T
+    )
