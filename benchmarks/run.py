@@ -341,7 +341,11 @@ def start() -> Rows:
             ]
             for _ in range(7)
         ]
-    dolfinx, helping, running = np.min(rounds, axis=0)
+        dolfinx, helping, running = np.min(rounds, axis=0)
+        Path(folder, "crowded.toml").write_text(bundled()["chemotaxis"], encoding="utf-8")
+        (cold, warm), (crowded_cold, crowded_warm) = (
+            first_and_later(Path(folder, name)) for name in ("case.toml", "crowded.toml")
+        )
     yield (
         "`fracfem --help`, over importing DOLFINx",
         f"{helping:.2f} s, {dolfinx:.2f} s",
@@ -349,6 +353,27 @@ def start() -> Rows:
         1.0,
     )
     yield "the relaxation example, over the same", f"{running:.2f} s", running / dolfinx, 3.0
+    yield (
+        "its first run after an install, over a later one",
+        f"{cold:.1f} s, {warm:.1f} s",
+        cold / warm,
+        2.0,
+    )
+    details = f"{crowded_cold:.1f} s, {crowded_warm:.1f} s"
+    yield "the same for the chemotaxis example, in steps", details, crowded_cold / crowded_warm, 2.0
+
+
+def first_and_later(case: Path) -> tuple[float, float]:
+    """Seconds with empty caches of kernels, forms and fonts, and then with those filled."""
+    caches = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(case.with_suffix(".cache")))
+    command = [BIN / "fracfem", "run", case, "--overwrite"]
+
+    def job() -> None:
+        subprocess.run(
+            command, cwd=case.parent, env=os.environ | caches, capture_output=True, check=True
+        )
+
+    return problems.best(job, 1), problems.best(job, 2)
 
 
 def walk() -> Rows:

@@ -60,6 +60,7 @@ def judge(recovery: Recovery, experiment: Experiment) -> Findings:
         lead > CLEAR + 2 * math.log(count / redundancy)
         and math.sqrt(free.variance) < MISFIT * noise
         and len(feasible) == len(ORDINARY) - 1
+        and rival.converged
     )
     best = free if claimed else rival
     models = {each.kinetics.name: _as_fit(each, recovery, redundancy) for each in rungs}
