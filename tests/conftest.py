@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +15,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def unpainted(request, monkeypatch):
+    """Pictures take longer than most runs here, so a test that needs them says so."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("fracfem.jobs.one_case.paint", lambda *_: b"\x89PNG")
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracfem.drawing.curves import over_time
 from fracfem.drawing.densities import Picture, densities
 from fracfem.drawing.style import MOST_SPECIES, some
 from fracfem.errors import blaming
@@ -19,6 +20,7 @@ from fracfem.fem.ill_posed import IllPosedError
 from fracfem.files.cases.reader import CaseReader, read_document
 from fracfem.files.pictures import charts
 from fracfem.files.pictures.painter import paint
+from fracfem.files.pictures.run import curves
 from fracfem.files.results.folder import Folder
 from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
@@ -76,9 +78,9 @@ def walk_file(
     def write() -> None:
         folder.write_text("case.toml", document.text(out))
         _write_densities(folder, walks, names, results)
-        folder.append_rows(
-            "series.csv", [results.headers["series.csv"], *_series(outcome, case.averages)]
-        )
+        series = results.record.series = _series(outcome, case.averages)
+        folder.append_rows("series.csv", [results.headers["series.csv"], *series])
+        folder.write_bytes("series.png", paint(over_time, curves(results), False, 0.0))
         picture = paint(
             charts.overlay, comparisons, ("mean field" if mean_field else "particles") + where
         )

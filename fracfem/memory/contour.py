@@ -19,7 +19,7 @@ WIDEST = 1e4
 class Contour:
     """f(t) = Re Σ weights[t, k]·F(nodes[k]), with an error of about exp(−`folds`)."""
 
-    def __init__(self, times: Array, folds: float = 23.0) -> None:
+    def __init__(self, times: Array, folds: float = 25.0) -> None:
         nodes, weights, left = [], [], np.ones(len(times), dtype=bool)
         while left.any():
             served = left & (times <= WIDEST * times[left].min())

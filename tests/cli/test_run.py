@@ -37,6 +37,7 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
+@pytest.mark.draws
 def test_the_result_files(cli, case, tmp_path):
     case.write_text(
         CASE + 'averages = ["=left, half"]\nages = [0.1]\n[regions]\n"=left, half" = "x < 0.5"'
@@ -240,6 +241,7 @@ def test_a_wrong_installation_is_told_what_to_do(tmp_path, prelude, environment,
     assert (done.returncode, words in done.stderr, "Traceback" in done.stderr) == (2, True, False)
 
 
+@pytest.mark.draws
 @pytest.mark.parametrize("name", bundled())
 def test_every_example_runs(cli, case, tmp_path, name):
     assert name in cli("example")[1]

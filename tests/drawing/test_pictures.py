@@ -18,6 +18,7 @@ from fracfem.jobs.report import Report
 from fracfem.mesh.shapes import block
 from support import line, square
 
+pytestmark = pytest.mark.draws
 MODEL = Model(PowerLaw(0.6, 0.01))
 
 

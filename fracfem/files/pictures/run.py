@@ -11,6 +11,7 @@ from fracfem.drawing.densities import Picture
 from fracfem.drawing.style import MOST_SPECIES, density_label
 from fracfem.files.results.writer import Results
 from fracfem.mesh.site_numbering import SiteNumbering
+from fracfem.model.mixture import composition_of
 from fracfem.solve.frame import Frame
 from fracfem.solve.state import picture_of
 
@@ -30,7 +31,7 @@ def curves(results: Results) -> list[Curves]:
     """The series and the probes. Not collective."""
     record, case = results.record, results.case
     series = dict(zip(results.headers["series.csv"], np.transpose(record.series), strict=True))
-    kinds = record.frames[0].composition.particles
+    kinds = composition_of(case.model).particles
     names = [each.name if each.suffix else "" for each in kinds]
 
     def panel(quantity: str, columns: Mapping[str, str]) -> Curves:

@@ -39,7 +39,9 @@ def _predictors() -> list[Array]:
     return [*found, np.eye(LAST + 1)[LAST]]
 
 
-PREDICTORS = _predictors()
+SMOOTH = _predictors()
+STRAIGHT = [NODES[i] / NODES[i - 1] * np.eye(i + 1)[i, 1:] for i in range(LAST + 2)]
+"""From the last stage alone, for terms that switch."""
 
 
 def attempt(
@@ -59,6 +61,7 @@ def attempt(
         for f, memory in memories.items()
     }
     moves, changes = np.empty((2, count, *start.shape))
+    predictors = STRAIGHT if space.physics.switching else SMOOTH
     gained: Values = 0.0
     decay: list[Values] = [0.0] * len(start)
     for i, t in enumerate(times):
@@ -67,7 +70,7 @@ def attempt(
         stage = Stage(
             t, tau, base, responses, ahead, effort.tolerance, effort.faint, effort.crossings
         )
-        trend = PREDICTORS[i] @ changes.reshape(count, -1)[:i] if i else NODES[0] * (guess - start)
+        trend = predictors[i] @ changes.reshape(count, -1)[:i] if i else NODES[0] * (guess - start)
         found = space.solve(stage, start + trend.reshape(start.shape))
         rates = [value_of(each.rate) for each in found.terms.species]
         for f, each in modes.items():

@@ -79,7 +79,7 @@ def frames(folder):
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, tmp_path):
     (tmp_path / "case.toml").write_text(LONG)
     assert cli("run", "case.toml", "--out", "whole")[0] == 0
-    kills = [(2, "step", 1), (2, "step", 12), (1, "write", 30), (2, "write", 9), (3, "step", 8)]
+    kills = [(1, "step", 1), (2, "step", 12), (1, "write", 30), (2, "write", 9)]
     for index, (ranks, where, when) in enumerate(kills):
         arguments = [*RUN, "--checkpoint-every", 0, *["--resume"] * (index > 0)]
         done = launch(

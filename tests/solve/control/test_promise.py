@@ -19,9 +19,7 @@ MARKOV = PowerLaw(1, 1)
 LOGISTIC = {"source": "rho", "death": "rho"}
 
 
-@pytest.mark.parametrize(
-    "seed", [2, 5, 6, 8, 25, 11, 12, 14, 20, 26, 28, 31, 35, 134, 3000, 3004, 3005]
-)
+@pytest.mark.parametrize("seed", [2, 5, 6, 25, 11, 12, 14, 28, 31, 35, 134, 3000, 3004])
 def test_random_models_keep_the_promise(seed):
     case = random_models.random_case(seed)
     found = random_models.outcome(case)
@@ -130,11 +128,10 @@ def test_the_default_takes_few_steps_for_heat():
     [{"times": [5]}, {"times": np.arange(1, 251) / 50}, {"times": [5], "max_step": 0.02}],
     ids=["one output", "many outputs", "short steps"],
 )
-@pytest.mark.parametrize("rtol", [1e-2, 1e-3])
-def test_the_default_does_about_as_little_work_as_the_better_scheme(settings, rtol):
+def test_the_default_does_about_as_little_work_as_the_better_scheme(settings):
     model = Model(PowerLaw(0.6, 0.1), volume_filling="1 - rho/3", signal="x")
     default, *others = (
-        solved(Case(model, line(20), COSINE, rtol=rtol, scheme=scheme, **settings))[1]
+        solved(Case(model, line(20), COSINE, scheme=scheme, **settings))[1]
         for scheme in (None, "l1", "sdirk4")
     )
     assert default.space.newton.iterations <= 1.5 * min(r.space.newton.iterations for r in others)

@@ -9,6 +9,7 @@ from scipy.special import erfcx
 import fracfem
 from fracfem import Boundary, Case, InputError, Mixture, Model, PowerLaw
 from fracfem.memory.contour import Contour
+from fracfem.solve.case import solver_for
 from support import COSINE, line, solved, square, table, values
 
 SINK = Model(PowerLaw(1, 1), boundary={"rim": Boundary(density=0)})
@@ -43,9 +44,9 @@ def test_random_models_agree_with_steps(seed):
 def test_a_ring_that_turns_many_times_is_left_to_steps():
     """Its poles lie far outside the contour, which would not notice them."""
     model, mesh = Model(PowerLaw(1, 0.01), force=[300]), replace(line(10), periodic=True, degree=4)
-    (state,), run = solved(Case(model, mesh, "1 + cos(2*pi*x)", [2.25], scheme="laplace"))
+    (state,), run = solved(Case(model, mesh, "1 + cos(2*pi*x)", [1.25], scheme="laplace"))
     assert run.march.scheme == "sdirk4"
-    assert state.probe([0.75]) == pytest.approx(1 + np.exp(-0.09 * np.pi**2), abs=1e-2)
+    assert state.probe([0.75]) == pytest.approx(1 + np.exp(-0.05 * np.pi**2), abs=1e-2)
 
 
 def test_a_circle_of_reactions_is_left_to_steps():
@@ -59,8 +60,8 @@ def test_a_circle_of_reactions_is_left_to_steps():
 
 def test_steps_take_over_where_the_density_has_decayed_beyond_the_contours_digits():
     times, rate = np.array([0.01, 5]), (40 * np.sin(np.pi / 40)) ** 2
-    run = solved(Case(SINK, line(20), "sin(pi*x)", times))[1]
-    states = list(fracfem.evolve(SINK, line(20), "sin(pi*x)", times, every_step=True))
+    run = solver_for(Case(SINK, line(20), "sin(pi*x)", times))
+    states = list(run.states(every_step=True))
     assert run.march.scheme == "sdirk4"
     assert (np.diff([each.t for each in states]) > 0).all()
     found = [each.max for each in states if each.t in times]

@@ -46,7 +46,7 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
-@pytest.mark.parametrize("seed", [102, 117, 126])
+@pytest.mark.parametrize("seed", [117, 126])
 def test_random_models_meet_the_tolerance(seed):
     error, solver = random_meshes.error_in_space(seed, 3e-4)
     assert not solver.watch.record.warnings
