@@ -74,7 +74,10 @@ class Newton[T: Iterate]:
         follows = last is not None and (last.tau, last.ahead) == (stage.tau, stage.ahead + 1)
         self._assembled &= follows and not self._structure.driven
         self._last = None
-        self._stopping.expect(follows and not (self._guide or stage.faint))
+        alike = last is not None and (
+            follows or (not stage.ahead and 0.8 < stage.tau / last.tau < 1.25)
+        )
+        self._stopping.expect(alike and not (self._guide or stage.faint or stage.cautious))
         if stage.faint and self._multigrid and self._factorable:
             self._go_direct()  # coarse grids spread the error of the peak over the whole mesh
         uneven = self._krylov and len(guess) > 1

@@ -16,19 +16,21 @@ BALANCED = 2e-14
 NOISE = 1e-14
 """An update that is mere rounding."""
 LEAST_BEND, WARY = 0.1, 4.0
-"""An update of size δ leaves about bend·δ². The first stage of a step measures that bend. The
-others count on it, with this margin."""
+"""An update of size δ leaves about bend·δ². One stage measures that bend, and those like it count
+on it, with this margin."""
+MOST_SERVED = 6
 
 
 class StoppingRule:
     """The history of one solve, and what it suggests for the next. The same on all ranks."""
 
     def __init__(self, linear: bool) -> None:
-        self._linear, self._first, self._bend = linear, 1e-2, math.inf
+        self._linear, self._first, self._bend, self._served = linear, 1e-2, math.inf, 0
 
     def expect(self, alike: bool) -> None:
         """Say whether the next stage is like the last, so that it will converge as that did."""
-        if not alike:
+        self._served += 1
+        if not alike or self._served > MOST_SERVED:
             self._bend = math.inf
 
     def begin(self, tolerance: float, cautious: bool) -> None:
@@ -55,7 +57,7 @@ class StoppingRule:
         else:
             rate = size / self._size if self._size else 0.0
             if self._updates == 1 and self._size:
-                self._bend = max(rate / self._size, LEAST_BEND)
+                self._bend, self._served = max(rate / self._size, LEAST_BEND), 0
         self._updates += 1
         self._rate = rate
         rate = max(rate, min(10 * left, 0.5))

@@ -36,8 +36,9 @@ def add_multiple(target: Array, factor: float, values: Array) -> None:
 @compiled
 def _clear(table: Array, start: int, stop: int) -> None:
     for row in range(len(table)):
-        for i in range(start, stop):
-            table[row, i] = 0.0
+        part = table[row, start:stop]
+        for i in range(len(part)):
+            part[i] = 0.0
 
 
 @compiled

@@ -75,7 +75,7 @@ class Species:
     suffix: str = ""
     """What tells its columns in the results from those of other species."""
 
-    @property
+    @cached_property
     def variable(self) -> str:
         """Its name in formulas."""
         return plain(self.name)

@@ -113,6 +113,8 @@ class Run:
                 started = perf_counter()
                 stride = self._advance()
                 self.seconds += perf_counter() - started
+                if self.march.t >= self.schedule.end:
+                    self.space.close()  # the last look at the mesh can use its memory
                 for each in stride.reached:
                     self.watch.step(each, each.t in outputs, self.floors)
                     if each.t in outputs:

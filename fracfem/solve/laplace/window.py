@@ -136,7 +136,7 @@ class Window:
             for group, resolvent in groups:
                 own = whole[:, 2 * group.start : 2 * group.stop]
                 scaled = own / resolvent.diagonal[place, :, None]
-                into, back = self._directions(scaled, np.ones(group.stop - group.start), 1e-4)
+                into, back = self._directions(scaled, np.ones(group.stop - group.start), 1e-3)
                 responses = np.empty((len(found), into.shape[1], nodes.size))
                 for index, side in enumerate(into.T @ own.T):
                     if (response := resolvent.solve(place, side)) is None:
