@@ -14,7 +14,7 @@ import fracfem
 from fracfem.arrays import Array
 from fracfem.mesh.shapes import block
 
-type Outcome = tuple[float, Array, object]
+type Outcome = tuple[float, Array, str]
 """CPU seconds, the results, and what it took."""
 
 LINEAR = fracfem.Model(fracfem.PowerLaw("0.5 + 0.3*x", 0.1))
@@ -46,14 +46,27 @@ def ours(
 
 def cheapest(
     solve: Callable[..., Outcome], settings: Iterable[float], exact: Array, error: float
-) -> tuple[float, str]:
-    """The best of three times, at the first setting that does."""
-    for setting in settings:
-        seconds, found, effort = solve(setting)
-        if (gap := np.abs(found - exact).max() / exact.max()) <= error:
-            seconds = min(seconds, *(solve(setting)[0] for _ in range(2)))
-            return seconds, f"{effort}, {seconds:.2f} s, error {gap:.1e}"
-    raise AssertionError(f"no setting reaches {error:g}")
+) -> Callable[[], Outcome]:
+    """The solve at the first setting that does."""
+    return next(
+        job for job in (partial(solve, each) for each in settings) if gap(job()[1], exact) <= error
+    )
+
+
+def gap(found: Array, exact: Array) -> float:
+    return np.abs(found - exact).max() / exact.max()
+
+
+def race(
+    mine: Callable[[], Outcome], peer: Callable[[], Outcome], exact: Array
+) -> tuple[str, float]:
+    """The details and the ratio. They take turns, since the machine's speed drifts."""
+    turns = [(mine(), peer()) for _ in range(5)]
+    best = [min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True)]
+    details = "; ".join(
+        f"{effort}, {s:.2f} s, error {gap(found, exact):.1e}" for s, found, effort in best
+    )
+    return details, best[0][0] / best[1][0]
 
 
 def rows() -> Iterator[tuple[str, str, float, float]]:
@@ -71,20 +84,10 @@ def rows() -> Iterator[tuple[str, str, float, float]]:
         own = partial(ours, LINEAR, 128, 1.0, "1 + 0.8*cos(pi*x)*cos(pi*y)", times)
         mine = cheapest(own, halves[2:], exact, 1e-6)
         peer = cheapest(partial(scripts.contour, 128, times), efforts, exact, 1e-6)
-        yield (
-            f"linear, 128 × 128 cells, {name}",
-            f"{mine[1]}; solves {peer[1]}",
-            mine[0] / peer[0],
-            target,
-        )
+        yield f"linear, 128 × 128 cells, {name}", *race(mine, peer, exact), target
     exact = scripts.keller_segel(1e-9)[1]
     mine = cheapest(
         partial(ours, KELLER_SEGEL, 48, 6.0, scripts.ripples, [50.0]), 10 * halves, exact, 1e-4
     )
     peer = cheapest(scripts.keller_segel, halves, exact, 1e-4)
-    yield (
-        "Keller–Segel, 48 × 48 cells, over BDF",
-        f"{mine[1]}; steps {peer[1]}",
-        mine[0] / peer[0],
-        1.5,
-    )
+    yield "Keller–Segel, 48 × 48 cells, over BDF", *race(mine, peer, exact), 1.5

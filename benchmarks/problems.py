@@ -1,6 +1,7 @@
 """The problems that are timed, and the clock."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -52,7 +53,8 @@ def of_degree(degree: int, cells: int) -> tuple[float, np.ndarray]:
     """Seconds for the same five L1 steps on any mesh, set-up included, and the result at probes."""
     model = replace(CROWDED, signal="0.5*cos(pi*x)*cos(pi*y)")
     started, mesh = time.perf_counter(), replace(square(cells), degree=degree)
-    (state,) = fracfem.evolve(model, mesh, START, [1.0], steps=5, grading=1)
+    with warnings.catch_warnings(action="ignore"):  # of the coarse ones among the meshes
+        (state,) = fracfem.evolve(model, mesh, START, [1.0], steps=5, grading=1)
     return time.perf_counter() - started, state.probe(np.random.default_rng(0).random((100, 2)))
 
 

@@ -39,7 +39,7 @@ def talbot(t: float, count: int) -> tuple[Array, Array]:
     return z / t, -2j / t * (0.5017 * (cot - 0.6407 * theta * (1 + cot**2)) + 0.2645j)
 
 
-def contour(cells: int, times: Array, effort: int) -> tuple[float, Array, int]:
+def contour(cells: int, times: Array, effort: int) -> tuple[float, Array, str]:
     """CPU seconds, results and nodes for μ = 0.5 + 0.3x: Talbot's for one time, or a hyperbola."""
     (x, y), operator = grid(cells), laplacian(cells)
     start, started = 1 + 0.8 * np.cos(np.pi * x) * np.cos(np.pi * y), time.process_time()
@@ -52,7 +52,7 @@ def contour(cells: int, times: Array, effort: int) -> tuple[float, Array, int]:
         factors = splu((sparse.diags_array(s * gain) - operator).tocsc(), **SYMMETRIC)
         transforms.append(gain * factors.solve(start + 0j))
     found = (np.exp(np.outer(times, nodes)) * weights @ np.array(transforms)).real
-    return time.process_time() - started, found, len(nodes)
+    return time.process_time() - started, found, f"{len(nodes)} solves"
 
 
 def ripples(x: Array, y: Array) -> Array:
@@ -61,7 +61,7 @@ def ripples(x: Array, y: Array) -> Array:
     return 0.25 + 0.01 * (np.cos(2 * k * x) * np.cos(k * y) + np.cos(k * x) * np.cos(2 * k * y + 1))
 
 
-def keller_segel(rtol: float, cells: int = 48) -> tuple[float, Array, int]:
+def keller_segel(rtol: float, cells: int = 48) -> tuple[float, Array, str]:
     """CPU seconds, ρ at t = 50 and steps of BDF, with the flux of Scharfetter and Gummel."""
     operator, side, scale = laplacian(cells, 6.0).tocsr(), cells + 1, 0.1 * (cells / 6.0) ** 2
 
@@ -79,4 +79,4 @@ def keller_segel(rtol: float, cells: int = 48) -> tuple[float, Array, int]:
     pattern = sparse.block_array([[operator, operator], [sparse.eye_array(side**2), operator]])
     start, started = np.tile(ripples(*grid(cells, 6.0)), 2), time.process_time()
     found = solve_ivp(rate, (0, 50), start, "BDF", rtol=rtol, atol=rtol / 100, jac_sparsity=pattern)
-    return time.process_time() - started, found.y[: side**2, -1], len(found.t) - 1
+    return time.process_time() - started, found.y[: side**2, -1], f"{len(found.t) - 1} steps"

@@ -73,7 +73,7 @@ class Newton[T: Iterate]:
         system, last = self.system, self._last
         follows = last is not None and (last.tau, last.ahead) == (stage.tau, stage.ahead + 1)
         self._assembled &= follows and not self._structure.driven
-        self._last = None
+        self._last, self._unsurveyed = None, not follows
         alike = last is not None and (
             follows or (not stage.ahead and 0.8 < stage.tau / last.tau < 1.25)
         )
@@ -81,7 +81,7 @@ class Newton[T: Iterate]:
         if stage.faint and self._multigrid and self._factorable:
             self._go_direct()  # coarse grids spread the error of the peak over the whole mesh
         uneven = self._krylov and len(guess) > 1
-        if uneven:
+        if uneven and not follows:
             self._rescale(largest(self._comm, np.abs(guess).max(axis=1, initial=0.0)))
         self._insist(stage, guess)
         if uneven and self._rescale(self._sizes):  # some field has counted for too little
@@ -116,7 +116,7 @@ class Newton[T: Iterate]:
     def _rescale(self, sizes: Array) -> bool:
         if changed := self.system.rescale(sizes):
             self._upkeep.discard()
-            self._assembled = False
+            self._assembled, self._unsurveyed = False, True
         return changed
 
     def _failure(self, reason: int) -> NoConvergence:
@@ -204,7 +204,9 @@ class Newton[T: Iterate]:
         first = self._snes.getIterationNumber() == 0
         lags = self._stopping.close and not (first or self._careful or self._guide or system.pins)
         if not (self._assembled or lags):
-            system.assemble(survey=first)
+            system.assemble(
+                survey=first and (self._unsurveyed or self._careful or bool(system.pins))
+            )
             if self._unbuilt:
                 self._build_hierarchy()
             self._assembled = self._structure.linear

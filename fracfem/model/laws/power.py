@@ -21,7 +21,7 @@ class Fractional(WaitingLaw):
         raise NotImplementedError
 
     def kernel(self, lam: Complex) -> Complex:
-        if isinstance(lam, complex) and lam:  # twice as fast, where μ varies
+        if np.ndim(self.mu) and not np.ndim(lam) and lam:  # this is far faster
             return self._factor * np.exp((self.mu - 1) * np.log(lam))
         return self._factor * np.power(lam, self.mu - 1)
 
