@@ -1,7 +1,6 @@
 """The random models on meshes of any coarseness, each compared with a far finer one.
 
-`python tests/random_meshes.py FIRST LAST [MESH_RTOL]` surveys those seeds, as
-docs/verification.md reports.
+`python tests/random_meshes.py FIRST LAST [MESH_RTOL]` surveys those seeds.
 """
 
 import sys
