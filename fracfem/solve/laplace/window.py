@@ -27,6 +27,8 @@ SERVED = 12.0
 """One real matrix serves values of s that differ in size by up to this factor."""
 MOST_FOLDS = 30.0
 """Beyond so many e-folds a contour gives only rounding."""
+TELLING = 0.03
+"""A direction joins the basis if it holds this share of what the main one does."""
 MOST_VECTORS = 200
 PATIENCE = 6
 """So many rounds may pass without halving the error."""
@@ -167,6 +169,6 @@ class Window:
             new, enough = [], self._tolerance / (2 * len(groups))
             for group in (each for each in groups if shares[each].sum() > enough):
                 own = corrections[f][:, group].view(float)
-                into, _ = self._directions(own[: self._problem.nodes.owned], shares[group], 0.03)
+                into, _ = self._directions(own[: self._problem.nodes.owned], shares[group], TELLING)
                 new.append(into.T @ own.T)
             basis.extend(np.concatenate(new))
