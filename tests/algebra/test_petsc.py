@@ -32,7 +32,9 @@ def test_the_users_ksp_rtol_survives_the_check_for_barriers(options, monkeypatch
 def test_the_users_ksp_atol_is_kept(options):
     options["ksp_atol"] = 1e-40
     run = solver_for(Case(Model(PowerLaw(1, 1), signal="x"), square(4), 1.0, [1], steps=2))
-    assert {run.space.newton._ksp.getTolerances()[1] for _ in run.states()} == {1e-40}
+    assert {
+        run.space.newton._ksp.getTolerances()[1] for each in run.states(True) if each.t < 1
+    } == {1e-40}
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,8 @@ class Allowance:
     @property
     def _transparent(self) -> bool:
         """Whether the densities are all there is, so that nothing can go wrong unseen."""
-        return not self.physics.driven and all(law.markovian for law in self.physics.laws.values())
+        steady = not (self.physics.driven or self.physics.switching)
+        return steady and all(law.markovian for law in self.physics.laws.values())
 
     def opening(self, pacing: Pacing, order: float) -> float:
         """The first stride of an epoch, which nothing judges. The density moves as t^order in it.
