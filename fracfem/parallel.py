@@ -91,6 +91,12 @@ def smallest(comm: MPI.Comm, values: ArrayLike) -> Array:
     return _reduce(comm, values, "MIN")
 
 
+def span(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
+    """The minimum and the maximum over ranks and over the first axis."""
+    depth, top = largest(comm, [each.max(axis=0, initial=-np.inf) for each in (-values, values)])
+    return 0.0 - depth, top
+
+
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry holds on any rank."""
     return bool(largest(comm, float(np.any(condition))))

@@ -1,8 +1,7 @@
-"""The linear solver: which one, with which options, and for how long its set-up is kept."""
+"""Which linear solver a problem gets."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,33 +10,11 @@ from petsc4py import PETSc
 
 from fracfem.algebra.equations import Structure
 from fracfem.arrays import Array
-from fracfem.errors import InputError, SolverError
 from fracfem.mesh.nodes import Nodes
 
 type Settings = dict[str, object]
 
-_PREFIXES = (f"fracfem{number}_" for number in itertools.count())
-_PASSED_ON = (
-    "snes_",
-    "ksp_",
-    "pc_",
-    "mat_mumps",
-    "mat_superlu",
-    "mg_",
-    "sub_",
-    "redundant_",
-    "fieldsplit_",
-)
-_NO_MEMORY = 55
-_REFUSALS = (56, 58, 62, 63, 73, 75, 83, 86, 92, 95)
-"""PETSc's codes for what is unsupported, unknown, missing or wrongly set up."""
-_NEWTON: Settings = {
-    "snes_linesearch_type": "basic",
-    "snes_max_it": 60,
-    "snes_max_funcs": 10_000,
-    "ksp_atol": 0,
-}
-_KRYLOV: Settings = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 120}
+KRYLOV: Settings = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 120}
 _MULTIGRID: Settings = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
@@ -78,15 +55,15 @@ def choose(structure: Structure) -> Method:
     # A linear problem gets more use out of each factorisation.
     flat = 12_000 if structure.linear or ranks > 1 else 3000
     if unknowns < (flat if dimension == 2 else 1500):
-        return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=14)
+        return Method(_own_lu(ranks, "nd") | KRYLOV, worth=14)
     if nodes.degree > 1 and unknowns < (300_000 if dimension == 2 else 20_000):
         return direct(ranks)
     if structure.fields > 1:
         small = dimension == 2 and ranks == 1 and nodes.size < 12_000
         each = _own_lu(1, "nd") if small else _MULTIGRID
         split = _field_split(structure.sequence, structure.mobile, each)
-        return Method(_KRYLOV | split, worth=10 if small else 6)
-    return Method(_KRYLOV | _MULTIGRID | {"ksp_gmres_restart": 16}, worth=6)
+        return Method(KRYLOV | split, worth=10 if small else 6)
+    return Method(KRYLOV | _MULTIGRID | {"ksp_gmres_restart": 16}, worth=6)
 
 
 def for_many_sides(nodes: Nodes, fields: int) -> Method:
@@ -98,7 +75,7 @@ def for_many_sides(nodes: Nodes, fields: int) -> Method:
     if unknowns < {1: math.inf, 2: 300_000, 3: 20_000}[dimension]:
         return Method(direct(ranks).options | exact)
     split = _field_split(range(fields), [True] * fields, _MULTIGRID) if fields > 1 else _MULTIGRID
-    return Method(_KRYLOV | split | {"ksp_gmres_restart": 16, "ksp_rtol": 1e-4})
+    return Method(KRYLOV | split | {"ksp_gmres_restart": 16, "ksp_rtol": 1e-4})
 
 
 def _field_split(
@@ -116,13 +93,13 @@ def _field_split(
 def direct(ranks: int) -> Method:
     """The method that copes with any matrix."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
-        return Method(_own_lu(ranks, "nd") | _KRYLOV, worth=20)
+        return Method(_own_lu(ranks, "nd") | KRYLOV, worth=20)
     tuning: Settings = {
         "mat_mumps_icntl_7": 2,
         "mat_mumps_icntl_14": 100,
     }  # least fill; room for pivoting
     return Method(
-        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | tuning | _KRYLOV, worth=7
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | tuning | KRYLOV, worth=7
     )
 
 
@@ -133,91 +110,3 @@ def _own_lu(ranks: int, ordering: str) -> Settings:
     return {"pc_type": "lu" if ranks == 1 else "redundant"} | {
         f"{prefix}pc_factor_{k}": v for k, v in factor.items()
     }
-
-
-class Options:
-    """A solver's options: fracfem's, overridden by the user's, under a prefix of their own."""
-
-    def __init__(self, solver: PETSc.SNES | PETSc.KSP, method: Method) -> None:
-        self._database, self._solver, self._prefix = PETSc.Options(), solver, next(_PREFIXES)
-        self.users = {k: v for k, v in self._database.getAll().items() if k.startswith(_PASSED_ON)}
-        self.chosen = not self.users.keys().isdisjoint(("pc_type", "ksp_type"))
-        """Whether the user has picked the linear solver, of which nothing is then assumed."""
-        self._set: Settings = {}
-        if kind := self.users.get("pc_type"):
-            base = direct(solver.comm.size).options if kind in ("lu", "cholesky") else _KRYLOV
-            method = Method(base | {"pc_type": kind, "ksp_max_it": 10_000})
-        solver.setOptionsPrefix(self._prefix)
-        self.apply(method)
-
-    def apply(self, method: Method) -> None:
-        """Use this method from now on."""
-        self._clear()
-        self._set = {
-            self._prefix + k: v for k, v in (_NEWTON | method.options | self.users).items()
-        }
-        for key, value in self._set.items():
-            self._database[key] = value
-        try:
-            self._solver.setFromOptions()
-        except PETSc.Error as fault:
-            raise self.explain(fault, reading=True) from None
-        for key in self.users:  # or PETSc warns at exit that nobody has read them
-            self._database.getString(key, "")
-
-    def explain(self, fault: PETSc.Error, reading: bool = False) -> Exception:
-        """The error for a failure in PETSc, which may have been `reading` the options."""
-        reason = str(fault).strip().splitlines()[-1].split("] ", 1)[-1]
-        if fault.ierr == _NO_MEMORY:
-            return MemoryError(f"PETSc has run out of memory: {reason}")
-        if self.users and (reading or fault.ierr in _REFUSALS):
-            given = " ".join(f"-{key} {value or ''}".strip() for key, value in self.users.items())
-            return InputError(
-                f"PETSc refuses PETSC_OPTIONS '{given}': {reason}; change or unset them"
-            )
-        return SolverError(
-            f"PETSc fails with error {fault.ierr}: {reason}; try another solver, as with "
-            "PETSC_OPTIONS='-pc_type lu', or fewer cells"
-        )
-
-    def close(self) -> None:
-        """Take the options out of PETSc's database again, and let go of the solver."""
-        self._clear()
-        self._solver = None
-
-    def _clear(self) -> None:
-        for key in self._set:
-            del self._database[key]
-        self._set = {}
-
-
-class Upkeep:
-    """Decides when an old set-up no longer pays. It counts iterations, as ranks' clocks differ."""
-
-    def __init__(self, worth: int) -> None:
-        self._worth = worth
-        self._stiffness: float | None = None
-        self._fresh_rate = self._debt = 0.0
-        self.fresh = True
-
-    def renew(self, stiffness: float, repeats: int) -> bool:
-        """Whether to set up anew for a matrix that will serve this many solves."""
-        self.fresh = (
-            self._stiffness is None
-            or self._debt >= self._worth
-            or abs(stiffness / self._stiffness - 1) * repeats > self._worth / 15
-        )
-        if self.fresh:
-            self._stiffness, self._debt, self._fresh_rate = stiffness, 0.0, 0.0
-        return self.fresh
-
-    def used(self, iterations: int, digits: float) -> None:
-        """Note a solve that gained so many digits."""
-        if self.fresh:
-            self._fresh_rate = iterations / max(digits, 1.0)
-        else:
-            self._debt += max(iterations - max(self._fresh_rate * digits, 1.0), 0.0)
-
-    def discard(self) -> None:
-        """Set up anew next time."""
-        self._stiffness = None

@@ -9,8 +9,10 @@ from petsc4py import PETSc
 
 from fracfem.algebra import linear
 from fracfem.algebra.equations import Equations, Guide, Iterate
+from fracfem.algebra.options import Options
 from fracfem.algebra.stopping import StoppingRule, extremes
 from fracfem.algebra.system import System
+from fracfem.algebra.upkeep import Upkeep
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.model.local.stage import NoConvergence, Singular, Stage
@@ -49,17 +51,16 @@ class Newton[T: Iterate]:
         self._snes.setJacobian(lambda *_: self._jacobian(), system.matrix)
         self._snes.setLineSearchPreCheck(self._amend)
         self._snes.setConvergenceTest(lambda snes, count, norms: self._verdict(count, norms[2]))
-        self._options = linear.Options(self._snes, method)
+        self._options = Options(self._snes, method)
         self._ksp, users = self._snes.getKSP(), self._options.users
         if self._snes.getType() != "newtonls":
             raise InputError("PETSC_OPTIONS: fracfem works only with -snes_type newtonls")
         # SNES overwrites this flag before every solve, so it is set after that.
         self._ksp.setPreSolve(lambda ksp, *_: self._apply_upkeep(ksp))
-        self._renewing = True
         self.setups = 0
         """How often factors or coarse matrices were computed."""
         self._krylov = self._ksp.getType() != "preonly"
-        self._upkeep = linear.Upkeep(0 if self._options.chosen else method.worth)
+        self._upkeep = Upkeep(0 if self._options.chosen else method.worth)
         self._multigrid = self._unbuilt = method.multigrid and not self._options.chosen
         self._stopping = StoppingRule(structure.linear)
         self._users_tolerance = float(users.get("snes_stol") or 0)
@@ -137,7 +138,7 @@ class Newton[T: Iterate]:
         method = linear.direct(self._comm.size)
         self._multigrid = self._unbuilt = self._assembled = False
         self._options.apply(method)
-        self._upkeep = linear.Upkeep(method.worth)
+        self._upkeep = Upkeep(method.worth)
 
     def _check_barriers(self) -> None:
         """Feed every node alike. If that piles up beyond all digits, a well is cut off."""
@@ -149,7 +150,6 @@ class Newton[T: Iterate]:
                 continue
             # The pins were chosen for the guess, and may now sit in a packed or deserted place.
             system.assemble(survey=True)
-            self._renewing = True
             self._upkeep.discard()
             self._assembled = False
             if anywhere(self._comm, ~((piled := self._piled(field)) < BLIND)):
@@ -202,7 +202,9 @@ class Newton[T: Iterate]:
     def _jacobian(self) -> None:
         system = self.system
         first = self._snes.getIterationNumber() == 0
-        lags = self._stopping.close and not (first or self._careful or self._guide or system.pins)
+        lags = self._stopping.barely_moved and not (
+            first or self._careful or self._guide or system.pins
+        )
         if not (self._assembled or lags):
             system.assemble(
                 survey=first and (self._unsurveyed or self._careful or bool(system.pins))
@@ -214,15 +216,16 @@ class Newton[T: Iterate]:
             if self._careful:
                 self._upkeep.discard()
             repeats = (system.stage.ahead + 1) * (1 + len(system.pins))
-            self._renewing |= self._upkeep.renew(float(system.stiffness.max()), repeats)
+            self._upkeep.consider(float(system.stiffness.max()), repeats)
         if self._krylov and "ksp_rtol" not in self._options.users:
             # With pins, a small residual may hide a large error where little moves.
             most = 1e-9 if self._careful or system.pins else 1.0
             self._ksp.setTolerances(rtol=min(self._stopping.linear_tolerance(), most))
 
     def _apply_upkeep(self, ksp: PETSc.KSP) -> None:
-        ksp.getPC().setReusePreconditioner(not self._renewing)
-        self.setups, self._renewing = self.setups + self._renewing, False
+        renew = self._upkeep.take_renewal()
+        ksp.getPC().setReusePreconditioner(not renew)
+        self.setups += renew
 
     def _build_hierarchy(self) -> None:
         """Coarse grids that are made for a long step serve all steps, so they are made once."""

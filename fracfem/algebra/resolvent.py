@@ -9,6 +9,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fracfem.algebra import linear
+from fracfem.algebra.matrix import matrix_with
+from fracfem.algebra.options import Options
 from fracfem.arrays import Array
 from fracfem.mesh.nodes import Nodes
 from fracfem.parallel import lasting
@@ -32,7 +34,7 @@ class Resolvent:
         self._x, self._side = self._matrix.createVecs()
         self._ksp = PETSc.KSP().create(lasting(nodes.comm))
         self._ksp.setOperators(self._matrix)
-        self._options = linear.Options(self._ksp, linear.for_many_sides(nodes, len(held)))
+        self._options = Options(self._ksp, linear.for_many_sides(nodes, len(held)))
         self._matrix.getDiagonal(self._side)
         self.diagonal = self._side.array_r.reshape(-1, len(held)).T.copy()
         """For each field, at the nodes owned here."""
@@ -59,19 +61,13 @@ class Resolvent:
     def _assembled(
         self, blocks: Mapping[tuple[int, int], sparse.sparray], free: Array
     ) -> PETSc.Mat:
-        nodes, fields, own = self._nodes, self._fields, np.arange(self._nodes.owned)
-        numbers = (nodes.numbers() * fields + np.arange(fields)[:, None]).astype(PETSc.IntType)
-        parts = [
-            (each[own], each[own], 1.0 * ~row[own]) for each, row in zip(numbers, free, strict=True)
-        ]
+        fields, own = self._fields, np.arange(self._nodes.owned)
+        parts = [(own * fields + f,) * 2 + (1.0 * ~row[own],) for f, row in enumerate(free)]
         for (f, g), block in blocks.items():
             at = block.tocoo()
             kept = free[f, at.row] & free[g, at.col]
-            parts.append((numbers[f, at.row[kept]], numbers[g, at.col[kept]], at.data[kept]))
+            parts.append((at.row[kept] * fields + f, at.col[kept] * fields + g, at.data[kept]))
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        matrix = PETSc.Mat().create(lasting(nodes.comm))
-        matrix.setSizes([(nodes.owned * fields, nodes.index_map.size_global * fields)] * 2)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
+        matrix = matrix_with(self._nodes, fields, rows, columns)
         matrix.setValuesCOO(values)
         return matrix

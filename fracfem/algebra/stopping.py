@@ -80,7 +80,7 @@ class StoppingRule:
         return defect <= BALANCED or (settled and before / 4 < defect < math.inf)
 
     @property
-    def close(self) -> bool:
+    def barely_moved(self) -> bool:
         """Whether the last update was too short to change the Jacobian much."""
         fast = self._updates == 1 or self._rate < 0.02
         return fast and self._size < 1e-2 and self.tolerance > 1e-10

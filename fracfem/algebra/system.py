@@ -11,10 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfem.algebra.equations import Equations, Iterate
+from fracfem.algebra.matrix import matrix_with
 from fracfem.algebra.totals import Totals
 from fracfem.arrays import Array, Values
 from fracfem.model.local.stage import Stage
-from fracfem.parallel import lasting, total
+from fracfem.parallel import total
 
 SINGULAR = 1e8
 """The ratio of transport to storage beyond which a node is pinned; see `totals`."""
@@ -33,15 +34,11 @@ class System[T: Iterate]:
         piece = self._sites.pieces.of_node
         self.totals = Totals(nodes.comm, piece, held, structure.changes, structure.reads)
         self._pinnable = self.totals.closed & self._mobile[:, None]
-        sizes = nodes.owned * fields, nodes.index_map.size_global * fields
-        self.matrix = PETSc.Mat().create(lasting(nodes.comm))
-        self.matrix.setSizes((sizes, sizes))
-        self.matrix.setType("aij")
-        numbers = (nodes.numbers()[:, None] * fields + np.arange(fields)).astype(PETSc.IntType)
         rows, columns = equations.pattern()
+        self.matrix = matrix_with(nodes, fields, rows, columns)
         self._values = np.empty(len(rows))
-        self.matrix.setPreallocationCOO(numbers.ravel()[rows], numbers.ravel()[columns])
-        marked = np.zeros(numbers.size, dtype=bool)
+
+        marked = np.zeros(nodes.size * fields, dtype=bool)
         marked[np.concatenate([each * fields + f for f, each in enumerate(held)])] = True
         self._held = np.flatnonzero(marked[rows] | marked[columns])
         self._owned_held = [each[each < nodes.owned] for each in held]

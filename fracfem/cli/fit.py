@@ -2,14 +2,10 @@
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from fracfem.cli.console import Console, say, start
 from fracfem.cli.options import CaseFile, Changes, Out, Overwrite, changes_from, folder_for
 from fracfem.errors import SolverError
-
-if TYPE_CHECKING:
-    from fracfem.study.assessment import Fit
 
 
 def fit(
@@ -35,12 +31,6 @@ def fit(
     folder, names = folder_for(case, out, "fit-results"), vary.replace(",", " ").split()
     with Console() as console:
         result = fit_file(case, changes_from(changes), data, names, folder, overwrite, console)
-    show(result)
-    conclude(folder, result)
-
-
-def show(result: "Fit") -> None:
-    """Print a `Fit`."""
     for name, value in result.values.items():
         say(f"  {name} = {value:.6g} ± {result.stderr[name]:.2g}")
     for (i, one), (j, other) in itertools.combinations(enumerate(result.values), 2):
@@ -48,12 +38,8 @@ def show(result: "Fit") -> None:
     say(f"  rms {result.rms:.4g}, after {result.solves} solves")
     for remark in result.remarks:
         say(f"  warning: {remark}")
-
-
-def conclude(folder: Path, *results: "Fit") -> None:
-    """Say where the files are, and fail if a fit did not converge."""
     say(f"The results are in {folder}, and the picture is {folder / 'fit.png'}")
-    if not all(each.converged for each in results):
+    if not result.converged:
         raise SolverError(
             f"the fit did not converge; to go on from its last values, fit {folder / 'case.toml'}"
         )

@@ -1,29 +1,16 @@
-"""What the coefficients do between the nodes, and how much the mesh errs by not seeing it."""
+"""The patterns in a model's coefficients that a mesh has to resolve."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
-from fracfem.arrays import Array
 from fracfem.fem.rough_data import INSET, is_integrated
-from fracfem.mesh.cell_rule import CellRule
-from fracfem.mesh.dissection import Dissection, dissected
-from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.patterns import Pattern, pattern_of
-from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, Term, leaves, nested
-from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.formulas.formula import Formula
 from fracfem.model.formulas.separation import static_parts
-from fracfem.model.local.physics import Physics
 from fracfem.model.species import Composition
-from fracfem.parallel import largest, total
-
-BUDGET = 4000
 
 
 class Feature(NamedTuple):
@@ -80,131 +67,3 @@ def features_of(
             for part in static_parts(leaf) if isinstance(leaf, Formula) else [leaf]:
                 if pattern := pattern_of(key, part, end / 2):
                     yield Feature(key, pattern, kind, wall)
-
-
-class Misreading(NamedTuple):
-    """An error as a share of the largest density, its cause, and each cell's part in it."""
-
-    error: float
-    key: str
-    blame: Array
-
-
-class Features:
-    """Those that are rough on a mesh. Collective throughout."""
-
-    def __init__(self, sites: Sites, physics: Physics, listed: list[Feature]) -> None:
-        self._sites, self._physics = sites, physics
-        self.cut = np.zeros(len(sites.of_cell), dtype=bool)
-        """The cells within which a density may jump."""
-        self._amounts: list[Misreading] = []
-        self._samples: list[_Sample] = []
-        for each in (each for each in listed if each.kind != "averaged"):
-            found = dissected(sites.comm, sites.nodes.maps, each.pattern, BUDGET, each.inset)
-            if found and each.kind not in ("wall", "amount"):
-                self.cut |= found.jumps
-            if found and each.kind in ("region", "balance"):
-                self._samples.append(_Sample(each.key, sites, physics, found.rule))
-            elif found and each.kind != "kept":
-                self._amounts.append(self._amount(each, found))
-
-    def misreadings(self, t: float, unknowns: Array) -> list[Misreading]:
-        """One for each feature."""
-        if not self._samples:
-            return self._amounts
-        sites, found = self._sites, list(self._amounts)
-        masses = total(sites.comm, np.abs(unknowns) @ sites.volumes)
-        typical = masses / total(sites.comm, sites.volumes.sum())
-        nodal = _affinities(self._physics, t, typical)
-        for sample in self._samples:
-            between = sample.affinities(t, typical)
-            for f, own in nodal.items():
-                if masses[f] > 0:
-                    density = np.abs(unknowns[f])
-                    found.append(self._misplaced(sample, density, own, between.get(f), masses[f]))
-        return found
-
-    def _amount(self, feature: Feature, found: Dissection) -> Misreading:
-        sites, rule, counted = self._sites, found.rule, np.ones(len(found.rough), dtype=bool)
-        if feature.wall:
-            counted = np.isin(sites.of_cell, sites.wall(feature.wall).sites).any(axis=1)
-        nodal = np.nan_to_num(feature.pattern(sites.places.x))[sites.of_cell]
-        seen = np.einsum("qn,qn->q", rule.basis(sites.nodes), nodal[rule.cells])
-        gaps = rule.weights * (np.nan_to_num(feature.pattern(rule.x)) - seen)
-        missed = np.bincount(rule.cells, gaps, len(counted)) * counted
-        middles = CellRule.gauss(sites.nodes.maps, np.flatnonzero(counted), 1)
-        whole = middles.weights @ np.abs(nodal[middles.cells]).mean(axis=1) + np.abs(missed).sum()
-        return Misreading(
-            self._net(missed / (total(sites.comm, whole) or 1.0)), feature.key, missed
-        )
-
-    def _misplaced(
-        self, sample: _Sample, density: Array, nodal: Array, between: Array | None, mass: float
-    ) -> Misreading:
-        """The density between the nodes is taken to follow its affinity there."""
-        sites, rule, cells = self._sites, sample.rule, self._sites.of_cell
-        top = nodal[cells].max(axis=1)
-        own, weights = cells[rule.cells], np.abs(sample.basis)
-        seen = np.einsum("qn,qn->q", weights, density[own]) / weights.sum(axis=1)
-        level = np.einsum("qn,qn->q", weights, np.exp(nodal[own] - top[rule.cells, None]))
-        rise = np.zeros(len(seen)) if between is None else between - top[rule.cells]
-        ratios = np.exp(np.minimum(rise, 50)) * weights.sum(axis=1) / np.maximum(level, 1e-30)
-        true = seen if between is None else seen * ratios
-        # Beside a jump it can only be what it is on the other side.
-        highest = self._nearby(density)[rule.cells]
-        lowest = -self._nearby(-density)[rule.cells]
-        ends = self._nearby(nodal)[rule.cells], -self._nearby(-nodal)[rule.cells]
-        known = (rise + top[rule.cells] <= ends[0] + 0.02) & (
-            rise + top[rule.cells] >= ends[1] - 0.02
-        )
-        true = np.where(known, true.clip(lowest, highest), true)
-        missed = np.bincount(rule.cells, rule.weights * (true - seen), len(cells)) / mass
-        unseen = np.zeros(len(cells))
-        np.maximum.at(unseen, rule.cells, np.abs(true - true.clip(lowest, highest)))
-        peak, worst = largest(sites.comm, [density.max(initial=0.0), unseen.max(initial=0.0)])
-        error = max(self._net(missed), float(worst / peak))
-        return Misreading(min(error, 1.0), sample.key, np.abs(missed) + unseen / peak)
-
-    def _nearby(self, values: Array) -> Array:
-        return self._sites.nearby(values[self._sites.of_cell].max(axis=1))
-
-    def _net(self, parts: Array) -> float:
-        """Along a jump the parts cancel as if at random."""
-        net, squares = total(self._sites.comm, [parts.sum(), parts @ parts])
-        return float(max(abs(net), np.sqrt(squares)))
-
-
-class _Sample:
-    """The model at the points of a rule. Not collective."""
-
-    def __init__(self, key: str, sites: Sites, physics: Physics, rule: CellRule) -> None:
-        self.key, self.rule, self.basis = key, rule, rule.basis(sites.nodes)
-        own, sample = sites.of_cell[rule.cells], sites.places.sample
-        regions = {name: inside[own[:, 0]] for name, inside in sites.places.regions.items()}
-        for name, condition in physics.composition.regions.items():
-            if pattern := pattern_of(name, condition):
-                regions[name] = pattern(rule.x) != 0
-        assert sample is not None
-        places = Places(sites.comm, rule.x, regions, lambda f: sample(f)[own].mean(axis=1))
-        self._physics: Physics | None = None
-        with suppress(Exception):  # what is wrong only between the nodes does no harm there
-            self._physics = Physics(physics.composition, places)
-
-    def affinities(self, t: float, densities: Array) -> dict[int, Array]:
-        with suppress(Exception):
-            return _affinities(self._physics, t, densities) if self._physics else {}
-        return {}
-
-
-def _affinities(physics: Physics, t: float, densities: Array) -> dict[int, Array]:
-    """log(ρ/w) for each species with a law, at even densities that change on the scale of t."""
-    size, found = len(physics.places), {}
-    with np.errstate(all="ignore"):
-        terms = physics.terms(t if t < np.inf else 0.0, np.outer(densities, np.ones(size)), {})
-        for f, law in physics.laws.items():
-            own, species = terms.species[f], physics.species[f]
-            q, a = (np.maximum(value_of(each), 0.01) for each in (own.filling, own.adhesion))
-            pull = value_of(species.sensitivity(own.known)) * value_of(own.known["S"])
-            speed = law.speed(1 / t + 1e-300, value_of(own.rate))
-            found[f] = np.nan_to_num(filled(pull - np.log(speed * a**3 / q), size))
-    return found

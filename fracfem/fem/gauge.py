@@ -10,7 +10,7 @@ import numpy as np
 from fracfem.arrays import Array, Values
 from fracfem.fem.cell_flux import flux_in
 from fracfem.fem.walls import Walls
-from fracfem.mesh.domain import wall_facets
+from fracfem.mesh.boundaries import wall_facets
 from fracfem.mesh.sites import Sites
 from fracfem.mesh.wall_nodes import WallNodes
 from fracfem.model.formulas.dual import filled

@@ -58,9 +58,10 @@ class Inspector:
         ends = largest(self._sites.comm, np.max([beyond, unknowns], axis=2, initial=0.0))
         for f in np.flatnonzero(ends[0] > allowed * ends[1])[:1]:
             when = f" at t = {t:.6g}" if t < np.inf else ""
+            density = physics.composition.species[f].density_in_words
             self._warn(
                 "astray",
-                f"{_density_of(physics.species[f])} leaves its bounds by {ends[0, f]:.3g} near "
+                f"{density} leaves its bounds by {ends[0, f]:.3g} near "
                 f"{self._sites.places.worst(beyond[f])}{when}. Elements of degree {degree} keep "
                 "them only where the mesh resolves the solution; refine it, or set mesh.degree = 1",
             )
@@ -85,7 +86,7 @@ class Inspector:
         self, species: SiteSpecies, terms: Terms, scores: list[Values], peaks: Array, when: str
     ) -> None:
         unsound, steep, taken, given, astray, top = peaks
-        density = _density_of(species)
+        density = species.species.density_in_words
 
         def place(kind: int) -> str:
             return self._sites.places.worst(filled(scores[kind], self._sites.size)) + when
@@ -140,7 +141,3 @@ class Inspector:
         ):
             return 0.0
         return np.maximum(-density, density - species.crowding.capacity)
-
-
-def _density_of(species: SiteSpecies) -> str:
-    return f"the density of {species.species.name}" if species.species.suffix else "the density"

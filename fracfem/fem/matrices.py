@@ -37,8 +37,8 @@ class Matrices:
         """From values at the sites to their integrals against the nodes' functions."""
         self.lumped = sites.lumped and sites.size == sites.nodes.size
         """Whether that is diagonal."""
-        self.transport = self.by_nodes(self._rows_at_nodes(balance.transport(terms, f)))
-        self.leak = sparse.csr_array(self.transport.shape)
+        transport = self.by_nodes(self._rows_at_nodes(balance.transport(terms, f)))
+        self.leak = sparse.csr_array(transport.shape)
         self.influx = np.zeros(sites.nodes.size)
         self.gates = []
         for index, passage in enumerate(walls.passages(terms.species[f])):
@@ -51,7 +51,7 @@ class Matrices:
             self.gates.append(
                 Gate(wall.sites, *(wall.areas * v[wall.sites] for v in (leak, influx)))
             )
-        self.outgoing = self.transport + self.leak if self.gates else self.transport
+        self.outgoing = transport + self.leak if self.gates else transport
         self.held_nodes, self.held_sites = walls.held_nodes, walls.held_sites
         self.holds = bool(walls.holding)
         self.held_density = walls.held_density(0.0) if self.holds else np.empty(0)

@@ -7,7 +7,8 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.mesh.sites import Sites
 from fracfem.mesh.wall_nodes import WallNodes
-from fracfem.model.coefficients.field import Field, Known
+from fracfem.model.coefficients.field import Field
+from fracfem.model.coefficients.known import Known
 from fracfem.model.coefficients.places import Places
 from fracfem.model.formulas.dual import Dual, Quantity, filled, part, value_of, where
 from fracfem.model.local.terms import SiteSpecies

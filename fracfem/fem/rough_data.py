@@ -14,7 +14,8 @@ from fracfem.mesh.cell_rule import CellRule
 from fracfem.mesh.dissection import Dissection, dissected
 from fracfem.mesh.probes import Probes, as_points
 from fracfem.mesh.sites import Sites
-from fracfem.model.coefficients.field import Field, Variables, may_jump
+from fracfem.model.coefficients.field import Field, may_jump
+from fracfem.model.coefficients.known import Variables
 from fracfem.model.coefficients.patterns import Pattern, as_formula, pattern_of
 from fracfem.model.coefficients.places import AXES, Places
 from fracfem.model.coefficients.rules import Coefficient, Term, understood, variables_of

@@ -10,7 +10,8 @@ from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.fem.outflow import Outflow
 from fracfem.mesh.sites import Sites
-from fracfem.model.coefficients.field import Field, Known
+from fracfem.model.coefficients.field import Field
+from fracfem.model.coefficients.known import Known
 from fracfem.model.coefficients.patterns import pattern_of
 from fracfem.model.formulas.dual import Quantity, filled, part, value_of
 from fracfem.model.local.switches import TICKS, jump_between

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
@@ -18,7 +17,7 @@ from fracfem.files.cases.document import Document
 from fracfem.files.cases.reader import CaseReader, read_document
 from fracfem.files.pictures import charts
 from fracfem.files.pictures.painter import paint
-from fracfem.files.results.folder import Folder
+from fracfem.files.results.folder import Folder, finite
 from fracfem.files.tables.reader import read_table
 from fracfem.jobs.report import Report
 from fracfem.model.formulas.parser import plain
@@ -62,7 +61,7 @@ def fit(
     if not callable(case):
         with blaming(case):
             document = read_document(case, vary if isinstance(vary, Mapping) else {}, comm)
-            result = fit_document(
+            result = _fit_document(
                 CaseReader(comm),
                 document,
                 measured,
@@ -95,7 +94,7 @@ def fit_file(
     measured = read_data(data, comm)
     with blaming(file):
         document = read_document(file, changes, comm)
-        result = fit_document(CaseReader(comm), document, measured, names, report)
+        result = _fit_document(CaseReader(comm), document, measured, names, report)
 
     def write() -> None:
         folder.claim(FILES, overwrite)
@@ -126,13 +125,12 @@ def read_data(path: Path, comm: MPI.Comm) -> Data:
     return on_root(comm, read)
 
 
-def fit_document(
+def _fit_document(
     reader: CaseReader,
     document: Document,
     data: Data,
     names: Sequence[str],
     report: Report,
-    label: str = "",
 ) -> Fit:
     """Fit some of a document's parameters, from the values that it gives them. Collective."""
     values, names = document.parameters(), list(dict.fromkeys(map(plain, names)))
@@ -152,7 +150,7 @@ def fit_document(
             )
 
     def progress(solves: int, rms: float) -> None:
-        report.progress(label, solves / (solves + 3 * len(names)), f"solve {solves}, rms {rms:.4g}")
+        report.progress("", solves / (solves + 3 * len(names)), f"solve {solves}, rms {rms:.4g}")
 
     start = {name: values[name] for name in names}
     return least_squares_fit(
@@ -163,7 +161,7 @@ def fit_document(
 def as_json(result: Fit) -> dict[str, object]:
     """The content of fit.json. An infinite standard error is null."""
     names = list(result.values)
-    errors = {name: each if math.isfinite(each) else None for name, each in result.stderr.items()}
+    errors = {name: finite(each) for name, each in result.stderr.items()}
     return {
         "parameters": {
             name: {"value": result.values[name], "stderr": errors[name]} for name in names

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from importlib import resources
@@ -16,7 +15,7 @@ import numpy as np
 from fracfem.files.cases.document import Document
 from fracfem.files.pictures.painter import paint
 from fracfem.files.pictures.recovery import ladder
-from fracfem.files.results.folder import Folder
+from fracfem.files.results.folder import Folder, finite
 from fracfem.files.tables.recovery import read_recovery
 from fracfem.files.tables.roles import Columns
 from fracfem.jobs import fit
@@ -105,11 +104,6 @@ def frap_file(
 def _free_and_markov(found: Findings) -> tuple[Fit, Fit]:
     free, markov = (found.models[each.name] for each in (SUBDIFFUSION, DIFFUSION))
     return narrowed(free, ["mu", "D", "depth"]), narrowed(markov, ["D", "depth"])
-
-
-def finite(value: float) -> float | None:
-    """JSON has no other numbers."""
-    return value if math.isfinite(value) else None
 
 
 def _as_json(found: Findings, recovery: Recovery, experiment: Experiment) -> dict[str, object]:

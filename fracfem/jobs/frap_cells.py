@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fracfem.errors import InputError
-from fracfem.files.results.folder import Folder
-from fracfem.jobs.frap import Layout, finite, frap_file
+from fracfem.files.results.folder import Folder, finite
+from fracfem.jobs.frap import Layout, frap_file
 from fracfem.jobs.report import Report
 from fracfem.study.frap.kinetics import SUBDIFFUSION
 from fracfem.study.frap.rung import Experiment

@@ -149,14 +149,14 @@ class Job:
 
     def _check_outputs(self, run: Run) -> None:
         t, written = run.march.covered, {frame.t for frame in self.results.record.frames}
-        missed = [each for each in run.schedule.times if each <= t and each not in written]
-        missed = [each for each in missed if not each == t == run.march.t]
+        here = {t} if t == run.march.t else set()  # it may not be, while it catches up
+        missed = sorted({each for each in run.schedule.times if each <= t} - written - here)
         if missed and self._case.times is not None:
             raise InputError(
                 f"output.times holds {missed[0]:g}, which the checkpoint at t = {t:g} has passed; "
                 "remove it, or start anew in another folder"
             )
-        if t == run.march.t and t in run.schedule.times and t not in written:
+        if here and t in run.schedule.times and t not in written:
             self.results.record.frames.append(run.frame(run.march.reached()))
 
     def _march(

@@ -13,14 +13,14 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem.drawing.curves import over_time
-from fracfem.drawing.densities import Picture, densities
-from fracfem.drawing.style import MOST_SPECIES, some
+from fracfem.drawing.densities import densities
 from fracfem.errors import blaming
 from fracfem.fem.ill_posed import IllPosedError
 from fracfem.files.cases.reader import CaseReader, read_document
 from fracfem.files.pictures import charts
 from fracfem.files.pictures.painter import paint
 from fracfem.files.pictures.run import curves
+from fracfem.files.pictures.walk import comparisons_of, lattice_picture
 from fracfem.files.results.folder import Folder
 from fracfem.files.results.writer import NAMES, Results
 from fracfem.jobs.report import Report
@@ -73,7 +73,7 @@ def walk_file(
     seconds = {"solve_seconds": perf_counter() - walking}
     walks = [Walk(outcome, index) for index in range(len(results.names))]
     names = results.names if posed.physics.composition.named else [""]
-    comparisons, where = _comparisons(outcome, names, walks, frames)
+    comparisons, where = comparisons_of(outcome, names, walks, frames)
 
     def write() -> None:
         folder.write_text("case.toml", document.text(out))
@@ -86,7 +86,7 @@ def walk_file(
         )
         folder.write_bytes("walk.png", picture)
         if len(posed.lattice.shape) > 1:
-            shown = [[_picture(each, posed.lattice.shape)] for each in walks]
+            shown = [[lattice_picture(each, posed.lattice.shape)] for each in walks]
             picture = paint(densities, dict(zip(names, shown, strict=True)))
         folder.write_bytes("density.png", picture)
         seconds["wall_seconds"] = perf_counter() - started
@@ -174,34 +174,3 @@ def _agreement(walks: list[Walk], last: Frame) -> Agreement:
     gaps = values - [State(last, index).probe(points) for index in range(len(walks))]
     scores = np.divide(gaps, errors, out=np.zeros_like(gaps), where=errors > 0)
     return Agreement(walks[0].jumps, float(np.abs(gaps).max()), float(np.sqrt(np.mean(scores**2))))
-
-
-def _comparisons(
-    outcome: Outcome, names: list[str], walks: list[Walk], frames: list[Frame]
-) -> tuple[list[charts.Comparison], str]:
-    """In 2D they follow the middle row, which the text names. Collective."""
-    lattice, shape, found = outcome.case.lattice, outcome.case.lattice.shape, []
-    row = lattice.x.reshape(shape[0], -1, len(shape))[:, shape[-1] // 2 if len(shape) == 2 else 0]
-    line = np.repeat(row[:1], 301, axis=0)
-    line[:, 0] = lattice.low[0] + np.linspace(0, lattice.spacing[0] * shape[0], len(line))
-    row = row[:: max(len(row) // 40, 1) if frames else 1]
-    labels = some({f"t = {t:.6g}": index for index, t in enumerate(walks[0].times)}, 5)
-    for f, (name, walk) in enumerate(zip(names[:MOST_SPECIES], walks, strict=False)):
-        values, errors = walk.probe(row)
-        lines = {
-            k: (line[:, 0], State(frames[i], f).probe(line))
-            for k, i in labels.items()
-            if i < len(frames)
-        }
-        marks = {k: (row[:, 0], values[i], errors[i]) for k, i in labels.items()}
-        found.append(charts.Comparison(name, lines, marks))
-    return found, f", y = {row[0, 1]:.3g}" if len(shape) == 2 else ""
-
-
-def _picture(walk: Walk, shape: tuple[int, ...]) -> Picture:
-    index = np.arange(len(walk.x)).reshape(shape)
-    corners = index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]
-    shown = {f"t = {t:.6g}": each for t, each in zip(walk.times, walk.density, strict=True)}
-    return Picture(
-        walk.x, np.column_stack([each.ravel() for each in corners]), "quadrilateral", shown
-    )

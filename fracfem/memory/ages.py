@@ -63,7 +63,7 @@ def structure(
     if age == 0:
         return np.array([xi, density])
     # The modes are counted by how they differ from a rest, which covers the fast ones that are
-    # not kept. Values rate will do for it that is above those of the slow lump.
+    # not kept. Any rate will do for it that is above those of the slow lump.
     modes = []
     if memory is not None and law.positive:  # else v is all the memory there is
         memory.settle()

@@ -1,6 +1,6 @@
 """The density of modes of a kernel that has poles or branch points on the negative axis.
 
-A ladder of rates can sample only a smooth density. Values other is first filtered in log s, by a
+A ladder of rates can sample only a smooth density. Any other is first filtered in log s, by a
 sinc under a Gaussian. That removes only what the transform to time damps below the tolerance
 anyway. The filter is an entire function, so the integral moves off the axis, to where the kernel is
 smooth.

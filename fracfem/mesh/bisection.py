@@ -14,7 +14,7 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.mesh.cell_maps import CellMaps
 from fracfem.mesh.flips import Flips, made_delaunay
-from fracfem.mesh.mesh_arrays import MeshArrays, fingerprints, point_keys
+from fracfem.mesh.mesh_arrays import MeshArrays, fingerprints, with_inner_nodes
 from fracfem.mesh.reference import basis, geometry_element, patches
 from fracfem.mesh.seams import Box
 from fracfem.mesh.shapes import curved
@@ -119,9 +119,9 @@ class Bisection:
         if not self.history:
             return first
         regions = {k: np.flatnonzero(np.isin(self._roots, v)) for k, v in first.regions.items()}
-        if first.degree > 1 and not self._circular:
-            return self._with_curves(regions)
         flat = MeshArrays(self._shape, 1, self._x, self._cells, regions, dict(self._walls))
+        if first.degree > 1 and not self._circular:
+            return self._with_curves(flat)
         if self._degree == 1 and self._shape == "triangle" and self._x.shape[1] == 2:
             flat.cells, self._flips = made_delaunay(flat)
         return curved(flat, self._degree) if self._circular else flat
@@ -169,15 +169,11 @@ class Bisection:
         self._cells, self._reference, self._roots = cells, reference, self._roots[parents]
         return parents
 
-    def _with_curves(self, regions: dict[str, Array]) -> MeshArrays:
+    def _with_curves(self, flat: MeshArrays) -> MeshArrays:
         shape, degree = self._shape, self._first.degree
         points = geometry_element(shape, degree).basix_element.points[self._cells.shape[1] :]
         x = self._maps.positions(self._roots, basis(shape, 1, points) @ self._reference)
-        keys = point_keys(shape, self._cells, points)
-        _, first, inner = np.unique(keys, return_index=True, return_inverse=True)
-        cells = np.hstack([self._cells, len(self._x) + inner.reshape(keys.shape)])
-        nodes = np.vstack([self._x, x.reshape(-1, x.shape[2])[first]])
-        return MeshArrays(shape, degree, nodes, cells, regions, dict(self._walls))
+        return with_inner_nodes(flat, degree, x)
 
 
 def _length(one: Array, other: Array) -> Array:

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from fracfem.arrays import Array
+from fracfem.mesh.reference import solution_element
 from fracfem.mesh.sites import Sites
 
 
@@ -66,8 +67,7 @@ def _inverse(matrices: Array) -> Array:
 @functools.cache
 def _top_modes(shape: str, degree: int) -> list[Array]:
     """From a cell's values to the part of the highest degree, and to that of the one before."""
-    cell, variant = basix.CellType[shape], basix.LagrangeVariant.gll_warped
-    points = basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
+    cell, points = basix.CellType[shape], solution_element(shape, degree).points
     fits = [np.eye(len(points))]
     for lower in (degree - 1, degree - 2):
         table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, lower, points).T

@@ -18,7 +18,7 @@ from fracfem.mesh.reference import basis, children, geometry_element
 from fracfem.model.coefficients.patterns import Pattern
 from fracfem.model.coefficients.places import AXES
 from fracfem.model.formulas.enclosure import enclosure
-from fracfem.parallel import anywhere, largest, total
+from fracfem.parallel import anywhere, largest, span, total
 
 ROUGH = 1e-3
 """By how much of its whole range a pattern may differ from a polynomial within a cell."""
@@ -125,10 +125,7 @@ class _Dissector:
         if self._pattern.formula is None:
             return cells
         x, axes = maps.points, maps.points.shape[1]
-        low, high = largest(self._comm, [e.max(axis=0, initial=-np.inf) for e in (-x, x)]) * [
-            [-1],
-            [1],
-        ]
+        low, high = span(self._comm, x)
         steps = {1: 256, 2: 40, 3: 16}[axes]
         if self._count > steps**axes and self._corners.shape[1] == axes:
             square = np.indices((2,) * axes).reshape(axes, -1).T

@@ -127,6 +127,16 @@ def point_keys(shape: str, corners: Array, points: Array) -> Array:
     return scrambled(corners[:, : weights.shape[1]]) @ weights.T
 
 
+def with_inner_nodes(flat: MeshArrays, degree: int, x: Array) -> MeshArrays:
+    """Curved cells from straight ones. `x` has their other nodes, as [cell, node, axis]."""
+    points = geometry_element(flat.shape, degree).basix_element.points[flat.cells.shape[1] :]
+    keys = point_keys(flat.shape, flat.cells, points)
+    _, first, inner = np.unique(keys, return_index=True, return_inverse=True)
+    cells = np.hstack([flat.cells, len(flat.x) + inner.reshape(keys.shape)])
+    nodes = np.vstack([flat.x, x.reshape(-1, x.shape[2])[first]])
+    return replace(flat, degree=degree, x=nodes, cells=cells)
+
+
 def _facet_corners(mesh: meshes.Mesh) -> Array:
     """The names of the corners of each facet on this rank."""
     topology, top = mesh.topology, mesh.topology.dim

@@ -15,7 +15,7 @@ from fracfem.errors import InputError
 from fracfem.mesh.cell_maps import CellMaps
 from fracfem.mesh.mesh_arrays import fingerprints, point_keys
 from fracfem.mesh.reference import basis, facet_nodes, patches
-from fracfem.parallel import on_root, total
+from fracfem.parallel import on_root
 
 
 class Nodes:
@@ -88,10 +88,9 @@ class Nodes:
         facets = self.mesh.topology.connectivity(top, top - 1).array
         return facets.reshape(-1, sides)[: self.owned_cells]
 
-    def cells_at(self, facets: Array) -> tuple[Array, Array]:
+    def cells_at(self, facets: Array) -> tuple[Array, ...]:
         """The cell at each of some outer facets, and which of its sides that is."""
-        cells, sides = np.nonzero(np.isin(self.facets_of_cell, facets))
-        return cells, sides
+        return np.nonzero(np.isin(self.facets_of_cell, facets))
 
     @cached_property
     def cell_names(self) -> Array:
@@ -138,25 +137,6 @@ class Nodes:
         order, found = np.lexsort((-theirs, numbers)), values.copy()
         found[shared] = theirs[order][np.searchsorted(numbers[order], self.numbers()[shared])]
         return found
-
-    def solved(self, overlap: la.MatrixCSR, side: Array) -> Array:
-        """Solve with a mass matrix, of which each rank has its part, as of `side`. Collective."""
-        from scipy.sparse import csr_array
-
-        # It has empty columns for the nodes that only other ranks couple to these.
-        parts = (overlap.data, np.minimum(overlap.indices, self.size - 1), overlap.indptr)
-        matrix, own = csr_array(parts, shape=(self.size, self.size)), slice(self.owned)
-        diagonal, residual = self.summed(matrix.diagonal()), self.summed(side).copy()
-        scales = np.divide(1.0, diagonal, out=np.zeros(self.size), where=diagonal > 0)
-        found, direction, before, first = np.zeros(self.size), np.zeros(self.size), np.inf, None
-        while True:  # conjugate gradients, which need some tens of steps on any mesh
-            size = float(total(self.comm, (residual * scales)[own] @ residual[own]))
-            if not size > 1e-30 * (first := size if first is None else first):
-                return found
-            direction = residual * scales + size / before * direction
-            image, before = self.summed(matrix @ direction), size
-            length = size / total(self.comm, direction[own] @ image[own])
-            found, residual = found + length * direction, residual - length * image
 
     def numbers(self) -> Array:
         """The global index of each node."""

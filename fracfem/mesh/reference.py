@@ -35,6 +35,13 @@ def geometry_element(
     return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=vector)
 
 
+@functools.cache
+def solution_element(shape: str, degree: int) -> basix.finite_element.FiniteElement:
+    """The element of a density, whose nodes are those of Gauss and Lobatto."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+
+
 def basis(shape: str, degree: int, points: Array) -> Array:
     """The weight of each node of a cell's geometry, a row for each reference point."""
     return geometry_element(shape, degree).tabulate(0, np.ascontiguousarray(points))[0]

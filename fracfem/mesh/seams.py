@@ -11,7 +11,7 @@ from fracfem.arrays import Array, Selection
 from fracfem.errors import InputError
 from fracfem.mesh.nodes import Nodes
 from fracfem.model.coefficients.places import AXES, describe
-from fracfem.parallel import largest
+from fracfem.parallel import span
 
 
 class Box:
@@ -64,9 +64,7 @@ class Seams:
         self.image: Array = np.zeros(1, dtype=np.int32)
         """For each node of the space, the joined one and which of its images it is."""
         if periodic:
-            ends = [each.max(axis=0, initial=-np.inf) for each in (-dofs.x, dofs.x)]
-            low, high = largest(dofs.comm, ends)
-            self._box = Box(-low, high, periodic)
+            self._box = Box(*span(dofs.comm, dofs.x), periodic)
             self._join(dofs)
 
     def positions(self, nodes: Selection, images: Array) -> Array:

@@ -14,7 +14,13 @@ from dolfinx import mesh as meshes
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.mesh.domain import Connected, Curved, Domain, check_degree
-from fracfem.mesh.mesh_arrays import MeshArrays, check_fits, distribute, fingerprints, point_keys
+from fracfem.mesh.mesh_arrays import (
+    MeshArrays,
+    check_fits,
+    distribute,
+    fingerprints,
+    with_inner_nodes,
+)
 from fracfem.mesh.reference import basis, facet_nodes, geometry_element
 
 
@@ -96,12 +102,7 @@ def curved(flat: MeshArrays, degree: int) -> MeshArrays:
         bulge = start * (stop / start) ** along - (start + along * (stop - start))
         moves = bulge * a * b / np.maximum(along * (1 - along), 1e-3)
         x[cell] += np.column_stack([moves.real, moves.imag])
-    keys = point_keys("triangle", flat.cells, points[3:])
-    _, first, inner = np.unique(keys, return_index=True, return_inverse=True)
-    cells = np.hstack([flat.cells, len(flat.x) + inner.reshape(keys.shape)])
-    return MeshArrays(
-        "triangle", degree, np.vstack([flat.x, x[:, 3:].reshape(-1, 2)[first]]), cells
-    )
+    return with_inner_nodes(flat, degree, x[:, 3:])
 
 
 def _rings(radius: float, rings: int) -> MeshArrays:

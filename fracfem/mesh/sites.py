@@ -15,19 +15,21 @@ from dolfinx import fem
 from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
 from fracfem.mesh import media
-from fracfem.mesh.domain import Domain, check_geometry, periodic_axes, wall_facets
+from fracfem.mesh.boundaries import check_geometry, wall_facets
+from fracfem.mesh.domain import Domain, periodic_axes
 from fracfem.mesh.edges import Links, along_best_diagonal, links_of
 from fracfem.mesh.integrals import Integrals
 from fracfem.mesh.mesh_arrays import check_fits
 from fracfem.mesh.nodes import Nodes
 from fracfem.mesh.pieces import Pieces
+from fracfem.mesh.projection import projected
 from fracfem.mesh.reference import facet_nodes, neighbours
 from fracfem.mesh.seams import Seams
 from fracfem.mesh.shapes import Disk, within_circle
 from fracfem.mesh.symmetry import edge_girth
 from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import Coefficient, is_mesh_function
-from fracfem.parallel import largest, total
+from fracfem.parallel import largest, span, total
 
 
 class WallSites(NamedTuple):
@@ -242,7 +244,8 @@ class Sites:
                 self._site_at(medium),
                 self._integrals.overlap(self._cell_medium == medium),
             )
-            found[site_at[own]] = self._dofs.solved(overlap, np.append(moments, 0.0)[site_at])[own]
+            side = np.append(moments, 0.0)[site_at]
+            found[site_at[own]] = projected(self._dofs, overlap, side)[own]
         return self.summed(found[:-1])
 
     def summed(self, parts: Array) -> Array:
@@ -267,7 +270,6 @@ class Sites:
         count = self.summed(np.bincount(sites, minlength=self.size).astype(float))
         mean = self.summed(np.bincount(sites, values, self.size)) / count
         # Rounding must not carry it past its own extremes, which may be limits such as μ = 1.
-        own = function.x.array
-        ends = largest(self.comm, [np.max(each, initial=-np.inf) for each in (-own, own)])
-        inside = mean.clip(-ends[0], ends[1])
+        ends = span(self.comm, function.x.array)
+        inside = mean.clip(*ends)
         return np.where(np.abs(mean - inside) < 1e-13 * np.abs(ends).max(), inside, mean)

@@ -81,6 +81,11 @@ class Species:
         return plain(self.name)
 
     @property
+    def density_in_words(self) -> str:
+        """What messages call its density."""
+        return f"the density of {self.name}" if self.suffix else "the density"
+
+    @property
     def wall_terms(self) -> list[Term]:
         """The coefficients of all its walls."""
         return [term for each in self.walls.values() for term in each.terms.values()]

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fracfem.errors import InputError, blaming, unknown
 from fracfem.fem.space import sites_for
-from fracfem.mesh.domain import AnyMesh, wall_facets
+from fracfem.mesh.boundaries import wall_facets
+from fracfem.mesh.domain import AnyMesh
 from fracfem.mesh.sites import Sites
 from fracfem.model.age import Age
 from fracfem.model.mixture import Mixture, composition_of

@@ -17,6 +17,11 @@ MARGIN = 1e-3
 """Single steps follow a decay so much further, so that the whole run keeps its promise."""
 
 
+def faintest_change(tolerance: float) -> float:
+    """How far a change is followed for the sake of its flux, as a share of the density."""
+    return max(1e-8, 1e-11 / tolerance)
+
+
 class Floors:
     """Call it with a time, and with each species' largest density then and highest mean so far."""
 

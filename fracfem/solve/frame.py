@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fracfem.arrays import Array
 from fracfem.errors import InputError
 from fracfem.fem.gauge import Flows
-from fracfem.mesh.domain import wall_facets
+from fracfem.mesh.boundaries import wall_facets
 from fracfem.mesh.sites import Sites
 from fracfem.model.species import Composition
 

@@ -16,7 +16,7 @@ from fracfem.drawing.densities import Picture, field, profiles
 from fracfem.errors import InputError
 from fracfem.mesh.probes import Probes
 from fracfem.mesh.site_numbering import SiteNumbering
-from fracfem.parallel import largest, together, total
+from fracfem.parallel import span, together, total
 from fracfem.solve.frame import Frame
 
 if TYPE_CHECKING:
@@ -44,9 +44,8 @@ class State:
         sites, x = frame.sites, frame.sites.places.x
         masses = density * sites.volumes
         sums = total(sites.comm, [masses.sum(), *(masses @ x)])
-        ends = largest(sites.comm, [-density.min(initial=np.inf), density.max(initial=-np.inf)])
         self.t, self.mass = frame.t, float(sums[0])
-        self.min, self.max = 0.0 - float(ends[0]), float(ends[1])
+        self.min, self.max = map(float, span(sites.comm, density))
         self.mean: Array = sums[1:] / (self.mass or np.nan)
         if sites.domain.symmetry:
             self.mean[0] = 0.0

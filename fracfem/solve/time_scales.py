@@ -7,7 +7,7 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.model.formulas.dual import slope_of, value_of
 from fracfem.model.local.physics import Physics, Terms
-from fracfem.parallel import largest, smallest
+from fracfem.parallel import largest, smallest, span
 
 
 def lowest_order(physics: Physics) -> float:
@@ -20,9 +20,8 @@ def lowest_order(physics: Physics) -> float:
 
 def extent(physics: Physics) -> float:
     """The longest side of the bounding box."""
-    x = physics.places.x
-    ends = largest(physics.places.comm, [np.max(e, axis=0, initial=-np.inf) for e in (x, -x)])
-    return float(ends.sum(axis=0).max())
+    low, high = span(physics.places.comm, physics.places.x)
+    return float((high - low).max())
 
 
 def reaction_rates(physics: Physics, terms: Terms) -> Array:

@@ -4,26 +4,22 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from fracfem.errors import InputError, unknown
 from fracfem.mesh.domain import as_domain
 from fracfem.mesh.mesh_arrays import check_fits
-from fracfem.mesh.refine import refined
 from fracfem.model.coefficients.rules import Coefficient, Rule, check
 from fracfem.model.mixture import composition_of
-from fracfem.parallel import largest
-from fracfem.solve.case import Case, in_time, schedule_of, solver_for
-from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.case import Case, in_time
 from fracfem.solve.frame import Frame
 from fracfem.solve.schedule import count
-from fracfem.solve.schemes.step import Route, Step
 from fracfem.solve.solving import on_its_mesh
-from fracfem.solve.transient import Run
 from fracfem.study import norms
+from fracfem.study.levels import first_level
 
 ROUNDING = 1e-11
 
@@ -53,25 +49,6 @@ class Convergence:
     remarks: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class _Level:
-    case: Case
-    steps: Sequence[Step] | None
-    """Steps to replay, if the case's own are adaptive."""
-
-    def solve(self) -> tuple[Frame, int]:
-        solver = solver_for(self.case, route=None if self.steps is None else Route(self.steps))
-        solver.watch.record.settled = True  # the study measures it
-        return list(solver.frames())[-1], solver.march.steps if isinstance(solver, Run) else 0
-
-    def finer(self, within: str) -> _Level:
-        if within == "space":
-            return replace(self, case=replace(self.case, mesh=refined(as_domain(self.case.mesh))))
-        if self.steps is None:
-            return replace(self, case=replace(self.case, steps=2 * (self.case.steps or 0)))
-        return replace(self, steps=_halved(self.steps, self.case.scheme or "l1"))
-
-
 def converge(
     case: Case, within: str, levels: int = 4, *, exact: Coefficient | None = None
 ) -> Convergence:
@@ -98,7 +75,7 @@ def study(
     """`converge`, telling how far it has come."""
     _check(case, within, levels, exact)
     answers = [] if exact is None else _answers(case, exact)
-    first, timely = _first_level(on_its_mesh(case))
+    first, timely = first_level(on_its_mesh(case))
     spatial = as_domain(case.mesh).degree + 1.0
     expected, other = ((spatial, spatial), "time") if within == "space" else (timely, "space")
     level, states, sizes, gaps = first, list[Frame](), [], []
@@ -160,59 +137,6 @@ def _answers(case: Case, exact: Coefficient) -> list[tuple[int, Coefficient]]:
     if not found:
         raise InputError("exact names no species; give at least one, or leave it out")
     return found
-
-
-def _first_level(case: Case) -> tuple[_Level, tuple[float, float]]:
-    """The case with its steps laid down, and the orders that its scheme should show."""
-    if not in_time(case):
-        return _Level(case, None), (math.nan, math.nan)
-    schedule = schedule_of(case)
-    # An order belongs to one scheme.
-    scheme = schedule.scheme or "sdirk4"
-    case = replace(case, times=[schedule.end], ages=(), scheme=scheme)
-    run = solver_for(case)
-    assert isinstance(run, Run)
-    run.watch.record.settled = True
-    physics, orders = run.space.physics, (1.0, 2.0)
-    (first, *others), lively = physics.species, physics.driven or physics.reactions
-    plain = physics.linear and not lively and not any(each.open for each in physics.species)
-    power = first.law.order if first.law and not others and first.tempering.constant == 0 else None
-    if scheme != "l1":
-        orders = (4.0 if plain else 2.5, 4.0)
-    elif plain and power is not None:
-        mu = np.ravel(power)
-        high, low = largest(run.sites.comm, [mu.max(initial=0.0), -mu.min(initial=1.0)])
-        orders = (float(2 - high), float(2 + low))
-    if not isinstance(run.march, AdaptiveMarch):
-        run.space.close()
-        return _Level(case, None), orders
-    list(run.frames())
-    steps = _opened(run.march.route.steps, scheme)
-    fixed = replace(case, steps=len(steps), rtol=None, max_step=None, max_steps=None)
-    return _Level(fixed, steps), orders
-
-
-def _opened(steps: Sequence[Step], scheme: str) -> list[Step]:
-    """The steps of an adaptive run, with the L1 steps that open sdirk4 too short to matter."""
-    found, t, opening = [], 0.0, False
-    for step in steps:
-        begins, opening = step.scheme != scheme and not opening, step.scheme != scheme
-        found += _cut(t, step, scheme) if begins else [step._replace(scheme=scheme)]
-        t = step.label
-    return found
-
-
-def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
-    starts = [0.0, *(step.label for step in steps)]
-    return [part for t, step in zip(starts, steps, strict=False) for part in _cut(t, step, scheme)]
-
-
-def _cut(t: float, step: Step, scheme: str) -> list[Step]:
-    # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
-    shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
-    cuts = [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
-    parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
-    return [parts[0]._replace(scheme=step.scheme), *parts[1:]]
 
 
 def _remarks(

@@ -1,4 +1,4 @@
-"""Measurements, and the same quantities from a solve."""
+"""Measurements, and what their columns mean."""
 
 from __future__ import annotations
 
@@ -9,18 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfem.arrays import Array, Values
+from fracfem.arrays import Array
 from fracfem.errors import InputError, unknown
-from fracfem.mesh.domain import wall_names
-from fracfem.mesh.probes import Probes
-from fracfem.mesh.sites import Sites
 from fracfem.model.coefficients.places import AXES
-from fracfem.model.model import PointRelease
 from fracfem.model.species import Composition
-from fracfem.parallel import total
-from fracfem.solve.frame import Frame
-from fracfem.solve.start import Start
-from fracfem.solve.state import State
 
 PLACES = ("t", *AXES, "age")
 PASSED_OVER = ("min", "max", "mean_x", "mean_y", "mean_z")
@@ -135,68 +127,4 @@ class Data:
         names = [name for name, kept in zip(self.rows, rows, strict=True) if kept]
         return replace(
             self, columns={name: each[rows] for name, each in self.columns.items()}, rows=names
-        )
-
-
-class Observer:
-    """Reads off a solution what the data hold. Collective throughout."""
-
-    def __init__(self, data: Data, sites: Sites, composition: Composition, timed: bool) -> None:
-        known = readings(composition, sites.region_cells, wall_names(sites.domain))
-        data, axes = data.checked(composition, known), list(AXES[: sites.places.x.shape[1]])
-        self._readings = [known[name] for name in data.quantities]
-        self.walls = [each.wall for each in self._readings if each.wall]
-        kinds = {each.quantity for each in self._readings}
-        aged = "xi" in kinds or "older" in kinds
-        local = aged or "density" in kinds
-        needed = {*["t"] * timed, *axes * local, *["age"] * aged}
-        for name in sorted(needed ^ (data.columns.keys() & PLACES)):
-            verdict = "needs a" if name in needed else "has no use for the"
-            raise InputError(f"{data.source}: this case {verdict} column '{name}'")
-        if local and sites.media > 1:  # between media the density has two values
-            shared = np.concatenate(sites.comm.allgather(sites.places.x[sites.nodes.size :]))
-            between = set(map(tuple, shared))
-            data = data.only(np.array([tuple(each) not in between for each in data.points]))
-        self.data, self._comm = data, sites.comm
-        self._which = np.zeros(len(data.rows), dtype=int)
-        if local:
-            points, self._which = np.unique(data.points, axis=0, return_inverse=True)
-            self._probes = Probes(sites, points, data.source)
-        self.ages, self._age = np.unique(data.columns.get("age", []), return_inverse=True)
-        self._averaging = {r.region: sites.averaging(r.region) for r in self._readings if r.region}
-
-    def __call__(self, frame: Frame, starts: Sequence[Start]) -> Array:
-        """Each quantity for every row of the data, as if all were taken at this time."""
-        return np.array(
-            [
-                np.broadcast_to(self._read(frame, r, starts), len(self._which))
-                for r in self._readings
-            ]
-        )
-
-    def _read(self, frame: Frame, reading: Reading, starts: Sequence[Start]) -> Values:
-        quantity, density = reading.quantity, frame.unknowns[reading.species]
-        if quantity == "density":
-            return self._probes(density)[self._which]
-        if quantity == "average":
-            return total(self._comm, self._averaging[reading.region] @ density)
-        if quantity == "flux":
-            return frame.outflow(reading.species, reading.wall)
-        state = State(frame, reading.species)
-        if quantity in ("xi", "older"):
-            return state.ages(self._probes.points)[quantity == "older"][self._which, self._age]
-        if quantity == "msd":
-            origin = self._origin(frame.sites, starts[reading.species] if starts else 0.0)
-            return state.variance + np.sum((state.mean - origin) ** 2)
-        return np.nan_to_num(getattr(state, quantity))
-
-    def _origin(self, sites: Sites, start: Start) -> Array:
-        if isinstance(start, PointRelease) and not sites.domain.periodic:
-            point = np.ravel(start.point)
-            if not (sites.domain.symmetry and point[0]):
-                return point
-        raise InputError(
-            f"{self.data.source}: msd is the mean squared displacement after a point release; "
-            "start the case from initial.point, with no periodic sides, and under a symmetry at "
-            "the centre"
         )

@@ -25,7 +25,8 @@ from fracfem.solve.schemes.step import Route
 from fracfem.solve.solving import on_its_mesh
 from fracfem.solve.start import given_densities, initial_unknowns, starts_of
 from fracfem.solve.transient import Run
-from fracfem.study.data import Data, Observer
+from fracfem.study.data import Data
+from fracfem.study.observer import Observer
 
 RTOL = 1e-4
 """For a case that names neither its accuracy nor its steps."""

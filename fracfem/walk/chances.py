@@ -9,7 +9,8 @@ import numpy as np
 
 from fracfem.arrays import Array, Values
 from fracfem.errors import SolverError
-from fracfem.model.coefficients.field import Field, Known
+from fracfem.model.coefficients.field import Field
+from fracfem.model.coefficients.known import Known
 from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.local.forecast import Forecast
 from fracfem.model.local.terms import SiteSpecies

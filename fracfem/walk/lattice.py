@@ -21,7 +21,7 @@ import numpy as np
 from fracfem.arrays import Array, Values
 from fracfem.errors import InputError
 from fracfem.model.age import Age, ages_at_start
-from fracfem.model.coefficients.field import Known
+from fracfem.model.coefficients.known import Known
 from fracfem.model.coefficients.places import describe
 from fracfem.model.formulas.dual import filled, value_of
 from fracfem.model.local.physics import Physics

@@ -19,12 +19,10 @@ from fracfem.files.results.folder import Folder
 from fracfem.files.results.tiled import VtuFiles, XdmfFiles
 from fracfem.mesh.site_numbering import SiteNumbering
 from fracfem.parallel import on_root, together
+from fracfem.solve.case import FORMATS
 
-FORMATS: dict[str, type[BpFile | VtuFiles | XdmfFiles]] = {
-    "bp": BpFile,
-    "vtu": VtuFiles,
-    "xdmf": XdmfFiles,
-}
+type FieldFile = BpFile | VtuFiles | XdmfFiles
+_KINDS: dict[str, type[FieldFile]] = dict(zip(FORMATS, (BpFile, VtuFiles, XdmfFiles), strict=True))
 
 
 def format_for(asked: str | None) -> str:
@@ -45,10 +43,10 @@ class FieldWriter:
         self, folder: Folder, numbering: SiteNumbering, names: Sequence[str], asked: str | None
     ) -> None:
         self._folder, self._numbering, self._names = folder, numbering, names
-        self._kind, self._comm = FORMATS[format_for(asked)], numbering.sites.comm
+        self._kind, self._comm = _KINDS[format_for(asked)], numbering.sites.comm
         self.files = self._kind.FILES
         """The names of what it writes, with the one to open first."""
-        self._file: BpFile | VtuFiles | XdmfFiles | None = None
+        self._file: FieldFile | None = None
         size = numbering.sites.blank.function_space.dofmap.index_map.size_global
         self._frame_bytes, self._mesh_bytes = 8 * len(names) * size + 20_000, 250 * size + 100_000
         self._written = 0

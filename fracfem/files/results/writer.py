@@ -10,7 +10,7 @@ from time import monotonic
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.errors import InputError
+from fracfem.errors import InputError, blaming
 from fracfem.files.results.fields import FieldWriter
 from fracfem.files.results.folder import Folder
 from fracfem.mesh.probes import Probes
@@ -88,12 +88,9 @@ class Results:
         self._ages, self._timed = moments("output.ages", case.ages), in_time(case)
         if self._ages and not len(self.probes.points):
             raise InputError("output.ages are given at the probes; add output.probes")
-        try:
-            self._averaging = np.reshape(
-                [sites.averaging(name) for name in case.averages], (len(case.averages), sites.size)
-            )
-        except InputError as fault:
-            raise InputError(f"output.averages: {fault}") from None
+        with blaming("output.averages"):
+            rows = [sites.averaging(name) for name in case.averages]
+        self._averaging = np.reshape(rows, (len(rows), sites.size))
         self.case = case
         self.headers = headers(case, sites.places.x.shape[1])
         if "profile.csv" in self.headers:

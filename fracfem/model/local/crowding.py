@@ -5,7 +5,8 @@ from collections.abc import Callable, Set
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.model.coefficients.field import Field, Variables
+from fracfem.model.coefficients.field import Field
+from fracfem.model.coefficients.known import Variables
 from fracfem.model.formulas.dual import Dual, Quantity, filled, slope_of, unknown_number, value_of
 
 

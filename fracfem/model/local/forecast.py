@@ -7,7 +7,8 @@ from contextlib import suppress
 import numpy as np
 
 from fracfem.arrays import Array
-from fracfem.model.coefficients.field import Field, Variables
+from fracfem.model.coefficients.field import Field
+from fracfem.model.coefficients.known import Variables
 from fracfem.model.coefficients.pulses import Lookout
 from fracfem.model.coefficients.rules import Term, number_in
 from fracfem.model.formulas.dual import filled, value_of

@@ -10,7 +10,8 @@ import numpy as np
 
 from fracfem.arrays import Array, Values
 from fracfem.jit import exactly
-from fracfem.model.coefficients.field import Field, Known, Sides, may_jump
+from fracfem.model.coefficients.field import Field, may_jump
+from fracfem.model.coefficients.known import Known, Sides
 from fracfem.model.coefficients.places import Places
 from fracfem.model.coefficients.rules import of_state
 from fracfem.model.formulas.dual import Dual, Quantity, filled, unknown_number, value_of, where

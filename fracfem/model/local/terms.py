@@ -9,7 +9,8 @@ import numpy as np
 
 from fracfem.arrays import Array, Selection, Values
 from fracfem.errors import InputError
-from fracfem.model.coefficients.field import Field, Known, Variables, values_at
+from fracfem.model.coefficients.field import Field, values_at
+from fracfem.model.coefficients.known import Known, Variables
 from fracfem.model.coefficients.places import Places, describe
 from fracfem.model.coefficients.rules import Term, of_state
 from fracfem.model.formulas.dual import Dual, Quantity

@@ -16,14 +16,12 @@ from fracfem.arrays import Array
 from fracfem.model.local.physics import Physics
 from fracfem.parallel import largest
 from fracfem.solve.control.pacing import Pacing
-from fracfem.solve.floors import MARGIN, Floors
+from fracfem.solve.floors import MARGIN, Floors, faintest_change
 from fracfem.solve.growth import growth_rates
 from fracfem.solve.schemes.step import Attempt, Moment
 
 FAINTEST_FRUGAL = 1e-6
 """How far l1 alone follows a decay, as a share of the highest mean density."""
-FAINTEST_CHANGE = 1e-8
-"""How far a change is followed for the sake of its flux, as a share of the density."""
 TIMING = 1e-10
 """No error counts that a shift in time by this share explains. A density may come or go at once."""
 NOISE = 1e-10
@@ -104,7 +102,7 @@ class Allowance:
             floors = np.maximum(floors, FAINTEST_FRUGAL * at.ledger.highest)
         sudden = moves[1] * TIMING / self.tolerance * (now.t - pacing.origin) / dt
         if self.gauged and not self.frugal:
-            least = max(FAINTEST_CHANGE, 1e-11 / self.tolerance) * sizes
+            least = faintest_change(self.tolerance) * sizes
             to_come = moves[1] * (1 + (now.t - pacing.origin) / dt) / 2
             sizes = np.minimum(np.maximum(to_come, least), sizes)
         scales = np.maximum(np.maximum(sizes, floors), sudden)

@@ -9,7 +9,7 @@ import numpy as np
 from fracfem.arrays import Array
 from fracfem.model.local.transformed import Transformed
 from fracfem.parallel import largest, total
-from fracfem.solve.control.allowance import FAINTEST_CHANGE
+from fracfem.solve.floors import faintest_change
 from fracfem.solve.laplace.problem import Problem, Spectra, inverted
 
 
@@ -62,7 +62,7 @@ class Yardstick:
         for t, sizes in zip(self.times, scales[:count].T, strict=True):
             np.maximum(sizes, self._problem.floors(t, sizes), out=sizes)
         if self._problem.gauged:
-            least = max(FAINTEST_CHANGE, 1e-11 / self._tolerance) * scales[:count]
+            least = faintest_change(self._tolerance) * scales[:count]
             scales[count : 2 * count] = np.maximum(scales[count : 2 * count], least)
         scales[:count] *= self._for_tails(values[:count], scales[:count])
         return scales + 1e-300

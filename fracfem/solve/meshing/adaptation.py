@@ -19,8 +19,9 @@ from fracfem.arrays import Array
 from fracfem.errors import AccuracyWarning, InputError, SolverError
 from fracfem.fem.features import Feature, features_of
 from fracfem.mesh.bisection import Bisection
+from fracfem.mesh.boundaries import check_geometry
 from fracfem.mesh.dissection import dissected
-from fracfem.mesh.domain import Domain, as_domain, check_geometry, periodic_axes, remeshed
+from fracfem.mesh.domain import Domain, as_domain, periodic_axes, remeshed
 from fracfem.mesh.mesh_arrays import MeshArrays, collect, distribute, most_vertices
 from fracfem.mesh.refine import halved
 from fracfem.mesh.shapes import Disk

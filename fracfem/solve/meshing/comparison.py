@@ -10,19 +10,19 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import AccuracyWarning
 from fracfem.mesh.domain import Domain
-from fracfem.mesh.reference import basis, children
+from fracfem.mesh.reference import basis, children, solution_element
 from fracfem.mesh.sites import Sites
 from fracfem.parallel import anywhere
 from fracfem.solve.case import Case, in_time, schedule_of, solver_for
 from fracfem.solve.control.adaptive import AdaptiveMarch
 from fracfem.solve.frame import Frame
 from fracfem.solve.laplace.scope import Declined
+from fracfem.solve.march import SteppedMarch
 from fracfem.solve.rest.search import Rest
 from fracfem.solve.transient import Run
 
@@ -55,13 +55,17 @@ def compare(case: Case, coarse: Domain, fine: Domain, rtol: float, rough: bool) 
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         with suppress(Declined):
             return _compared(case, coarse, fine, rough, rtol / 100)
-        return _compared(case, coarse, fine, rough, 0.0)
+        return _compared(case, coarse, fine, rough, None)
 
 
-def _compared(case: Case, coarse: Domain, fine: Domain, rough: bool, sharp: float) -> Comparison:
-    """The errors in time must cancel: by the same steps, or by a transform that is so `sharp`."""
+def _compared(
+    case: Case, coarse: Domain, fine: Domain, rough: bool, sharp: float | None
+) -> Comparison:
+    """The errors in time must cancel: by a transform that is so `sharp`, or by the same steps."""
     finer = _quiet(solver_for(replace(case, mesh=fine)))
-    if isinstance(finer, Run) and finer.sharpen(sharp) and not sharp:
+    if isinstance(finer, Run) and sharp:
+        finer.sharpen(sharp)
+    elif isinstance(finer, Run) and not isinstance(finer.march, SteppedMarch):
         finer.take_steps()
     march = finer.march if isinstance(finer, Run) else None
     if rough and isinstance(march, AdaptiveMarch):
@@ -71,10 +75,9 @@ def _compared(case: Case, coarse: Domain, fine: Domain, rough: bool, sharp: floa
     if len(results) < len(set(times) - {0.0}):
         place = finer.sites.comm.bcast(np.argmax(lacks) if len(lacks) else None)
         return Comparison(1.0, int(place), lacks, 0.0, 0 * lacks, collapsed=True)
-    march = finer.march if isinstance(finer, Run) else None
     route = march.route if isinstance(march, AdaptiveMarch) else None
     solver = _quiet(solver_for(replace(case, mesh=coarse), route=route))
-    if isinstance(solver, Run):
+    if isinstance(solver, Run) and sharp:
         solver.sharpen(sharp)
     sites, count = solver.sites, len(children(solver.sites.nodes.shape))
     finely = _by_cell(finer.sites, finer.watch.exempt).reshape(-1, count).any(axis=1)
@@ -155,8 +158,7 @@ def _by_cell(sites: Sites, values: Array) -> Array:
 @functools.cache
 def _transfers(shape: str, degree: int) -> tuple[Array, Array]:
     """From a cell's values to its children's; and from those to what the cell cannot hold."""
-    variant = basix.LagrangeVariant.gll_warped
-    element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+    element = solution_element(shape, degree)
     points = np.concatenate(basis(shape, 1, element.points) @ children(shape))
     spread = element.tabulate(0, points)[0, :, :, 0]
     return spread.T, np.eye(len(points)) - spread @ np.linalg.pinv(spread)

@@ -17,8 +17,9 @@ import numpy as np
 
 from fracfem.arrays import Array
 from fracfem.errors import AccuracyWarning
-from fracfem.fem.features import Features, features_of
+from fracfem.fem.features import features_of
 from fracfem.fem.flux import drift_along_edges
+from fracfem.fem.misreadings import Features
 from fracfem.fem.space import MeshSpace
 from fracfem.mesh.defects import Defects
 from fracfem.model.formulas.dual import value_of
@@ -129,7 +130,7 @@ class MeshWatch:
             for error, key, blame in self.features.misreadings(t, unknowns)
         ]
         for f, species in enumerate(self._physics.composition.particles):
-            name = f"the density of {species.name}" if species.suffix else "the density"
+            name = species.density_in_words
             defects, size = (
                 self._defects(unknowns[f]) * self._counted,
                 max(sizes[f], floors[f], 1e-300),

@@ -9,7 +9,7 @@ import pytest
 
 import fracfem
 from fracfem import AccuracyWarning, Boundary, Case, InputError, Model, PowerLaw
-from fracfem.mesh.domain import wall_facets
+from fracfem.mesh.boundaries import wall_facets
 from support import launch, table
 
 needs_gmsh = pytest.mark.skipif(

@@ -1,0 +1,44 @@
+"""What a coefficient may depend on, at given places."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from fracfem.arrays import Array
+from fracfem.model.formulas.dual import Quantity, part
+
+type Variables = Mapping[str, Quantity]
+"""The values of `t`, `S` and the densities, as far as they are needed."""
+
+
+class Known(dict[str, Quantity]):
+    """Variables, and what they are on either side of a jump where some places are on one."""
+
+    sides: Sides | None = None
+    since: float | None = None
+    """Where the step began, if they stand for all of it."""
+
+    def only(self, points: Array, names: Iterable[str]) -> Known:
+        """Some of the variables, at some of the places."""
+        found = Known({name: part(self[name], points) for name in names})
+        found.since = self.since
+        if self.sides:
+            below, above = ({k: part(each[k], points) for k in found} for each in self.sides[:2])
+            found.sides = Sides(below, above, part(self.sides.share, points))
+        return found
+
+    def changed(self, variables: Variables) -> Known:
+        """A copy with other values of these variables."""
+        found = Known({**self, **variables})
+        found.sides, found.since = self.sides, self.since
+        return found
+
+
+class Sides(NamedTuple):
+    """The variables on either side of a jump."""
+
+    below: Variables
+    above: Variables
+    share: Quantity
+    """The weight of `above`; zero at the places that are not on a jump."""

@@ -1,0 +1,89 @@
+"""The levels of a refinement study, each with every edge or every step halved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracfem.mesh.domain import as_domain
+from fracfem.mesh.refine import refined
+from fracfem.parallel import span
+from fracfem.solve.case import Case, in_time, schedule_of, solver_for
+from fracfem.solve.control.adaptive import AdaptiveMarch
+from fracfem.solve.frame import Frame
+from fracfem.solve.schemes.step import Route, Step
+from fracfem.solve.transient import Run
+
+
+@dataclass(frozen=True)
+class Level:
+    case: Case
+    steps: Sequence[Step] | None
+    """Steps to replay, if the case's own are adaptive."""
+
+    def solve(self) -> tuple[Frame, int]:
+        solver = solver_for(self.case, route=None if self.steps is None else Route(self.steps))
+        solver.watch.record.settled = True  # the study measures it
+        return list(solver.frames())[-1], solver.march.steps if isinstance(solver, Run) else 0
+
+    def finer(self, within: str) -> Level:
+        if within == "space":
+            return replace(self, case=replace(self.case, mesh=refined(as_domain(self.case.mesh))))
+        if self.steps is None:
+            return replace(self, case=replace(self.case, steps=2 * (self.case.steps or 0)))
+        return replace(self, steps=_halved(self.steps, self.case.scheme or "l1"))
+
+
+def first_level(case: Case) -> tuple[Level, tuple[float, float]]:
+    """The case with its steps laid down, and the orders that its scheme should show."""
+    if not in_time(case):
+        return Level(case, None), (math.nan, math.nan)
+    schedule = schedule_of(case)
+    # An order belongs to one scheme.
+    scheme = schedule.scheme or "sdirk4"
+    case = replace(case, times=[schedule.end], ages=(), scheme=scheme)
+    run = solver_for(case)
+    assert isinstance(run, Run)
+    run.watch.record.settled = True
+    physics, orders = run.space.physics, (1.0, 2.0)
+    (first, *others), lively = physics.species, physics.driven or physics.reactions
+    plain = physics.linear and not lively and not any(each.open for each in physics.species)
+    power = first.law.order if first.law and not others and first.tempering.constant == 0 else None
+    if scheme != "l1":
+        orders = (4.0 if plain else 2.5, 4.0)
+    elif plain and power is not None:
+        low, high = span(run.sites.comm, np.ravel(power))
+        orders = (float(2 - high), float(2 - low))
+    if not isinstance(run.march, AdaptiveMarch):
+        run.space.close()
+        return Level(case, None), orders
+    list(run.frames())
+    steps = _opened(run.march.route.steps, scheme)
+    fixed = replace(case, steps=len(steps), rtol=None, max_step=None, max_steps=None)
+    return Level(fixed, steps), orders
+
+
+def _opened(steps: Sequence[Step], scheme: str) -> list[Step]:
+    """The steps of an adaptive run, with the L1 steps that open sdirk4 too short to matter."""
+    found, t, opening = [], 0.0, False
+    for step in steps:
+        begins, opening = step.scheme != scheme and not opening, step.scheme != scheme
+        found += _cut(t, step, scheme) if begins else [step._replace(scheme=scheme)]
+        t = step.label
+    return found
+
+
+def _halved(steps: Sequence[Step], scheme: str) -> list[Step]:
+    starts = [0.0, *(step.label for step in steps)]
+    return [part for t, step in zip(starts, steps, strict=False) for part in _cut(t, step, scheme)]
+
+
+def _cut(t: float, step: Step, scheme: str) -> list[Step]:
+    # The L1 step that opens sdirk4 must shrink faster, or it would set the order.
+    shares = [1 / 2] if step.scheme == scheme else [1 / 64, 1 / 16, 1 / 4]
+    cuts = [t + share * (step.stop - t) for share in shares] if step.stop - t > 1e-11 * t else []
+    parts = [*(Step(cut, cut, scheme) for cut in cuts), step._replace(scheme=scheme)]
+    return [parts[0]._replace(scheme=step.scheme), *parts[1:]]
