@@ -240,12 +240,8 @@ class Newton[T: Iterate]:
 
     def _amend(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Balance Newton's step, keep it within the bounds while it is large, and measure it."""
-        system, structure, at_nodes, left = (
-            self.system,
-            self._structure,
-            self._equations.at_nodes,
-            0.0,
-        )
+        system, structure, at_nodes = self.system, self._structure, self._equations.at_nodes
+        left = 0.0
         if self._krylov:
             left = self._ksp.getResidualNorm() / (self._snes.getFunctionNorm() or 1.0)
             self._upkeep.used(self._ksp.getIterationNumber(), -math.log10(max(left, 1e-12)))

@@ -121,13 +121,9 @@ def guarded(command: Callable[[], object], debug: bool) -> int:
             _tell(str(fault) if isinstance(fault, Interrupted) else f"error: {fault}")
             if world := _world():
                 _wait_for_all(world)
-            return (
-                128 + fault.number
-                if isinstance(fault, Interrupted)
-                else 2
-                if isinstance(fault, InputError)
-                else 1
-            )
+            if isinstance(fault, Interrupted):
+                return 128 + fault.number
+            return 2 if isinstance(fault, InputError) else 1
         except (Exception, KeyboardInterrupt) as fault:
             return _unexpected(fault, debug)
     return 0
@@ -145,10 +141,10 @@ def _wait_for_all(world: MPI.Intracomm) -> None:
 
 def _unexpected(fault: BaseException, debug: bool) -> int:
     """It may have struck this rank alone, so this rank speaks, and ends the others."""
-    code, text = (
-        1,
+    code = 1
+    text = (
         f"error: {type(fault).__name__}: {fault}. This may be a fault in fracfem; --debug shows "
-        "where",
+        "where"
     )
     if isinstance(fault, KeyboardInterrupt):
         code, text = 130, "interrupted"

@@ -41,9 +41,8 @@ def local_slopes(variances: Curves) -> Curves | None:
         moved = np.abs(values[1:] - values[0])
         with np.errstate(all="ignore"):
             slopes = np.diff(np.log(moved)) / np.diff(np.log(t))
-        telling = (moved[:-1] > 1e-4 * moved.max(initial=0.0) + 1e-9 * values.max()) & np.isfinite(
-            slopes
-        )
+        least = 1e-4 * moved.max(initial=0.0) + 1e-9 * values.max()
+        telling = (moved[:-1] > least) & np.isfinite(slopes)
         if telling.sum() > 2:
             found[label] = np.where(telling, slopes, np.nan)
     middles = np.sqrt(t[1:]) * np.sqrt(t[:-1])

@@ -99,10 +99,8 @@ def field(panel: Axes, picture: Picture, values: Array, title: str, name: str) -
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, Normalize
 
-    view, ends = (
-        view_of(picture.x, picture.cells, picture.shape, values),
-        logarithmic_range([values]),
-    )
+    view = view_of(picture.x, picture.cells, picture.shape, values)
+    ends = logarithmic_range([values])
     scale = LogNorm(*ends) if ends else Normalize(values.min(), values.max())
     shown = view.values.clip(ends[0]) if ends else view.values
     image: Collection

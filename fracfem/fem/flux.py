@@ -72,20 +72,15 @@ class Edges:
     def sums(self) -> Array:
         """The conductance of all edges at each site, on this rank."""
         sites, weights = self._sites, np.abs(self.bare)
-        return np.bincount(sites.tails, weights, sites.size) + np.bincount(
-            sites.heads, weights, sites.size
-        )
+        tails, heads = (np.bincount(e, weights, sites.size) for e in (sites.tails, sites.heads))
+        return tails + heads
 
     def slopes(
         self, known: Known, edges: Conductances, push: Array, room: Array, fields: int
     ) -> list[Array]:
         """The derivatives of the flux through the drift, by the unknowns at tails and at heads."""
-        species, i, j, drift = (
-            self._species,
-            self._sites.tails,
-            self._sites.heads,
-            np.asarray(edges.drift),
-        )
+        species, drift = self._species, np.asarray(edges.drift)
+        i, j = self._sites.tails, self._sites.heads
         by_drift = np.empty(len(i))
         _by_drift(i, j, self.bare, edges.forward, edges.backward, drift, push, room, by_drift)
         found = np.zeros((2, fields, len(i)))

@@ -82,9 +82,8 @@ class Interfaces:
             if not (species.crowding.active and species.species.mobile):
                 continue
             push, room, index = filled(own.push, sites.size), value_of(own.room), species.index
-            stiffness = np.abs(slope_of(own.push, index) * room) + np.abs(
-                push * slope_of(own.room, index)
-            )
+            by_push, by_room = slope_of(own.push, index) * room, push * slope_of(own.room, index)
+            stiffness = np.abs(by_push) + np.abs(by_room)
             telling = np.abs(push * room) / np.maximum(stiffness, 1e-300)
             order = np.lexsort((-telling, sites.node))
             best = order[np.searchsorted(sites.node[order], np.arange(sites.nodes.size))]
@@ -139,9 +138,8 @@ class Interfaces:
             matrix[group, slot, f, slot] = (own.slope / own.slope[f]).T
             sides[group, slot, f, -1] = -own.value / own.slope[f]
         every = np.arange(nodes)
-        leading = self._slot[
-            self.leaders[:, self._sites.node[self._between[self._slot[self._between] == 0]]]
-        ]
+        shared = self._sites.node[self._between[self._slot[self._between] == 0]]
+        leading = self._slot[self.leaders[:, shared]]
         for g, slot in enumerate(leading):
             sides[..., g] = -matrix[every, :, :, slot, g]
             sides[every, slot, g, g], matrix[every, :, :, slot, g] = 1.0, 0.0

@@ -93,9 +93,8 @@ class Features:
         highest = self._nearby(density)[rule.cells]
         lowest = -self._nearby(-density)[rule.cells]
         ends = self._nearby(nodal)[rule.cells], -self._nearby(-nodal)[rule.cells]
-        known = (rise + top[rule.cells] <= ends[0] + 0.02) & (
-            rise + top[rule.cells] >= ends[1] - 0.02
-        )
+        affinity = rise + top[rule.cells]
+        known = (affinity <= ends[0] + 0.02) & (affinity >= ends[1] - 0.02)
         true = np.where(known, true.clip(lowest, highest), true)
         missed = np.bincount(rule.cells, rule.weights * (true - seen), len(cells)) / mass
         unseen = np.zeros(len(cells))

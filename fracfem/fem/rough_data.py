@@ -145,10 +145,8 @@ def _integrated(sites: Sites, pattern: Pattern | None) -> Array | None:
 def _moments(sites: Sites, pattern: Pattern, found: Dissection | None) -> tuple[Array, Array]:
     """∫ pattern · v dx and ∫ v dx for each node of each cell."""
     nodes, cells = sites.nodes, np.arange(len(sites.of_cell))
-    smooth, sums = (
-        np.setdiff1d(cells, found.rule.cells) if found else cells,
-        np.zeros((2, sites.of_cell.size)),
-    )
+    smooth = np.setdiff1d(cells, found.rule.cells) if found else cells
+    sums = np.zeros((2, sites.of_cell.size))
     degree = 11 if nodes.shape == "interval" else 2 * nodes.degree + 3
     chunks = np.array_split(smooth, len(smooth) // 20_000 + 1)
     rules = (CellRule.gauss(nodes.maps, each, degree) for each in chunks if len(each))

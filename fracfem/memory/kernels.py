@@ -65,10 +65,8 @@ def sweep(
         _clear(gains, start, stop)
         for k in range(0, paired, 2):
             y, z = state[rows[k], start:stop], state[rows[k + 1], start:stop]
-            u, w = (
-                block(weights, rows[k], start, stop, size),
-                block(weights, rows[k + 1], start, stop, size),
-            )
+            u = block(weights, rows[k], start, stop, size)
+            w = block(weights, rows[k + 1], start, stop, size)
             v, out = inputs[0, start:stop], held[0, start:stop]
             total = gains[0, start:stop] if len(gains) else spare
             a, b, c, d = past_keep[k], past_gain[0, k], keep[0, k], gain[0, k]

@@ -109,11 +109,8 @@ class _Dissector:
         rough, jumps = worst > ROUGH * self._range, np.zeros(len(worst), dtype=bool)
         if not total(self._comm, rough.sum()):
             return None
-        jumps[
-            pieces.cells[
-                cut & (misfits > np.maximum(0.2 * worst[pieces.cells], ROUGH * self._range))
-            ]
-        ] = True
+        persistent = misfits > np.maximum(0.2 * worst[pieces.cells], ROUGH * self._range)
+        jumps[pieces.cells[cut & persistent]] = True
         levels = enumerate([*done, pieces])
         covered = rough | (worst > FINE * self._range) & (axes == 1)
         rules = [self._rule(each.only(covered[each.cells]), depth) for depth, each in levels]

@@ -20,10 +20,8 @@ def made_delaunay(mesh: MeshArrays) -> tuple[Array, Flips]:
         groups[members] += fingerprints(np.array([[index]]))
     fixed = fingerprints(np.concatenate([np.empty((0, 2), int), *mesh.boundaries.values()]))
     for _ in range(100):
-        keys, cotangents = (
-            fingerprints(cells[:, _SIDES]).ravel(),
-            _cotangents(mesh.x[cells]).ravel(),
-        )
+        keys = fingerprints(cells[:, _SIDES]).ravel()
+        cotangents = _cotangents(mesh.x[cells]).ravel()
         order = np.argsort(keys, kind="stable")
         twins = np.flatnonzero(keys[order][1:] == keys[order][:-1])
         sides = np.column_stack([order[twins], order[twins + 1]])

@@ -60,10 +60,8 @@ def assembled(comm: MPI.Comm, arrays: MeshArrays) -> meshes.Mesh:
     solid = element.cell.topological_dimension == arrays.x.shape[1]
     links = 2 if solid else None
     partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, links)
-    cells, x = (
-        np.ascontiguousarray(arrays.cells, np.int64),
-        np.ascontiguousarray(arrays.x, np.float64),
-    )
+    cells = np.ascontiguousarray(arrays.cells, np.int64)
+    x = np.ascontiguousarray(arrays.x, np.float64)
     return meshes.create_mesh(
         comm, cells, ufl.Mesh(element), x, partitioner if comm.size > 1 else None, links
     )

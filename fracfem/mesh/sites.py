@@ -240,10 +240,8 @@ class Sites:
             return self.summed(moments) / self.summed(self.volumes)
         found, own = np.zeros(self.size + 1), slice(self._dofs.owned)
         for medium in range(self.media):
-            site_at, overlap = (
-                self._site_at(medium),
-                self._integrals.overlap(self._cell_medium == medium),
-            )
+            site_at = self._site_at(medium)
+            overlap = self._integrals.overlap(self._cell_medium == medium)
             side = np.append(moments, 0.0)[site_at]
             found[site_at[own]] = projected(self._dofs, overlap, side)[own]
         return self.summed(found[:-1])

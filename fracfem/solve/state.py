@@ -122,10 +122,8 @@ class State:
 
         In 1D each call adds a curve. Under MPI rank 0 draws all of it, and the others get None.
         """
-        label, composition = (
-            f"t = {self.t:.6g}" if self.t < np.inf else "at rest",
-            self._frame.composition,
-        )
+        label = f"t = {self.t:.6g}" if self.t < np.inf else "at rest"
+        composition = self._frame.composition
         picture = picture_of(SiteNumbering(self._sites), {label: self._density})
         name = composition.species[self._index].name * composition.named
         with together(self._sites.comm):
@@ -160,10 +158,8 @@ class MixtureState(BySpecies[State]):
 
 def picture_of(numbering: SiteNumbering, densities: Mapping[str, Array]) -> Picture:
     """Values at the sites, gathered on rank 0. Collective."""
-    found, shape = (
-        {k: numbering.gather(v) for k, v in densities.items()},
-        numbering.sites.nodes.shape,
-    )
+    found = {k: numbering.gather(v) for k, v in densities.items()}
+    shape = numbering.sites.nodes.shape
     if numbering.sites.places.x.shape[1] > 1:
         return Picture(numbering.coordinates(), numbering.patches(), shape, found)
     x, along = numbering.line()

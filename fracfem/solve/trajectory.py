@@ -71,10 +71,8 @@ class Trajectory:
             memory.focus(
                 step.stop + self.seniority, min(dt, now.step) / (1 if step.scheme == "l1" else 4)
             )
-        guess, take = (
-            self._guess(dt),
-            partial(ATTEMPTS[step.scheme], self.space, self.memories, now),
-        )
+        guess = self._guess(dt)
+        take = partial(ATTEMPTS[step.scheme], self.space, self.memories, now)
         effort = Effort(self.precision.newton(step.scheme), False, insist, self._faint, None)
         crossings = self._crossings(step, now.unknowns + REACH * (guess - now.unknowns))
         if self.space.physics.switches and step.scheme != "l1":

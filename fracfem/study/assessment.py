@@ -14,6 +14,9 @@ from fracfem.study.search import Search
 
 SINGULAR = 1e-4
 """Below this share of the largest singular value, a direction has no effect on the data."""
+_UNCONVERGED = (
+    "the fit did not converge; these are its last values. Start nearer, or vary fewer parameters"
+)
 
 
 @dataclass(frozen=True)
@@ -69,14 +72,7 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
         for n, s, r in zip(names, spread, search.ranges, strict=True)
     }
 
-    remarks = (
-        []
-        if converged
-        else [
-            "the fit did not converge; these are its last values. Start nearer, or vary fewer "
-            "parameters"
-        ]
-    )
+    remarks = [] if converged else [_UNCONVERGED]
     for name, each, variable in zip(names, search.ranges, variables, strict=True):
         for word, bound in (("lower", each.low), ("upper", each.high)):
             if abs(variable - each.variable(bound)) < 1e-4:
@@ -90,9 +86,8 @@ def assess(search: Search, variables: Array, jacobian: Array, converged: bool) -
         if flag
     ]
     for i, j in itertools.combinations(np.flatnonzero(~idle), 2):
-        if (abs(correlation[i, j]) > 0.99 and max(spread[i], spread[j]) > 0.3) or (
-            lost[i] and lost[j]
-        ):
+        tied = abs(correlation[i, j]) > 0.99 and max(spread[i], spread[j]) > 0.3
+        if tied or (lost[i] and lost[j]):
             remarks.append(
                 f"the data cannot tell {names[i]} and {names[j]} apart (correlation "
                 f"{correlation[i, j]:+.4f}); fix one of them, or measure something else"
@@ -140,8 +135,7 @@ def _about_noise(data: Data, residuals: Array, reduced: float | None, scale: flo
     if reduced is not None and reduced > 1.2 + 4 * math.sqrt(2 / max(residuals.size, 1)):
         remarks.append(
             f"the residuals are {math.sqrt(reduced):.2g} times as large as sigma says, so the "
-            "model "
-            "does not fit, or sigma and the standard errors are too small"
+            "model does not fit, or sigma and the standard errors are too small"
         )
     if len(data.rows) >= 20 and np.linalg.norm(residuals) > 1e-3 * scale:
         alike = np.sum(residuals[:, 1:] * residuals[:, :-1]) / np.sum(residuals**2)

@@ -67,9 +67,8 @@ def _searched(search: Search) -> Fit:
         variables, frozen, converged = result.x, search.predict(result.x), result.status > 0
         # Steps that were chosen for the start may not do for the optimum.
         search.residuals(variables, adapt=True)
-        drift = np.abs(search.predict(variables) - frozen).max(axis=1) / np.maximum(
-            np.abs(frozen).max(axis=1), 1e-300
-        )
+        sizes = np.maximum(np.abs(frozen).max(axis=1), 1e-300)
+        drift = np.abs(search.predict(variables) - frozen).max(axis=1) / sizes
         if not (converged and search.forward.rtol) or drift.max() <= 2 * search.forward.rtol:
             break
     return assess(search, variables, result.jac, converged)

@@ -18,18 +18,15 @@ class Search:
     def __init__(
         self, forward: Forward, start: Mapping[str, float], progress: Callable[[int, float], None]
     ) -> None:
-        self.forward, self.names, self._progress, data = (
-            forward,
-            list(start),
-            progress,
-            forward.data,
-        )
+        self.forward = forward
+        self.names = list(start)
+        self._progress = progress
+        data = forward.data
         self.measured = np.array([data.columns[name] for name in data.quantities])
         if len(data.rows) <= len(start):
             raise InputError(
                 f"{data.source} has too few points: {len(data.rows)} for {len(start)} "
-                "parameter(s); "
-                "give more data, or vary fewer parameters"
+                "parameter(s); give more data, or vary fewer parameters"
             )
         sizes = np.abs(self.measured).max(axis=1, keepdims=True)
         self.sigma = data.columns.get("sigma", np.where(sizes > 0, sizes, 1.0))

@@ -81,9 +81,7 @@ class Chances:
         found = [self._at(species, t, np.linspace(0, top, LEVELS)) for t in times]
         tempering, filling, adhesion, bias = map(np.array, zip(*found, strict=True))
         own = [each.rate for each in self._physics.reactions if each.reactants == [species.index]]
-        rates = np.array([self.rates(each, start, stop) for each in own]).reshape(
-            -1, 2, self._size, 1
-        )
+        rates = np.reshape([self.rates(each, start, stop) for each in own], (-1, 2, self._size, 1))
         ceiling = tempering.max(axis=(0, 2)) + rates.max(axis=(1, 3)).sum(axis=0)
         return Slab(
             start, stop, tempering, ceiling, filling, adhesion, bias.swapaxes(0, 1).copy(), rates

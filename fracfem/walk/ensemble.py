@@ -123,9 +123,8 @@ class _Ensemble:
         return found, unit
 
     def _mine(self, number: int) -> list[tuple[int, np.random.SeedSequence]]:
-        return list(enumerate(self._seeds.spawn(number)))[
-            self._case.comm.rank :: self._case.comm.size
-        ]
+        comm = self._case.comm
+        return list(enumerate(self._seeds.spawn(number)))[comm.rank :: comm.size]
 
     def _slabs(self) -> tuple[Chances, list[tuple[float, float]]]:
         chances, stops = Chances(self._case), itertools.pairwise(np.unique(self._times))

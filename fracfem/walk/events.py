@@ -53,9 +53,8 @@ def _fate(lot: float, tempering: Array, reactions: Array, when: float, site: int
     if lot < 0:
         return ESCAPE
     for r in range(len(reactions)):
-        lot -= reactions[r, 0, site, 0] + when * (
-            reactions[r, 1, site, 0] - reactions[r, 0, site, 0]
-        )
+        early, late = reactions[r, 0, site, 0], reactions[r, 1, site, 0]
+        lot -= early + when * (late - early)
         if lot < 0:
             return r
     return NOTHING
@@ -89,9 +88,8 @@ def stride(
         when = (t - slab.start) / span
         fates[jumped] = max(fate, ESCAPE)
         for axis in range(len(readiness) if fate < 0 else 0):
-            lean = bias[axis, 0, site, 0] + when * (
-                bias[axis, -1, site, 0] - bias[axis, 0, site, 0]
-            )
+            early, late = bias[axis, 0, site, 0], bias[axis, -1, site, 0]
+            lean = early + when * (late - early)
             target = neighbours[axis, site, int(rng.random() < 0.5 + lean)]
             chance = readiness[axis] * filling[0, 0, 0] * adhesion[0, 0, 0]
             if target >= 0 and (chance > 1 - 1e-12 or rng.random() < chance):
@@ -158,13 +156,10 @@ def interact(
             sites[particle], dues[particle] = site, t + waits[pool, used[pool]]
             used[pool] += 1
             jumps += 1
-            outcome = (
-                NEEDS_TABLES
-                if counts[site] > most
-                else NEEDS_WAITS
-                if used[pool] == waits.shape[1]
-                else DONE
-            )
+            if counts[site] > most:
+                outcome = NEEDS_TABLES
+            elif used[pool] == waits.shape[1]:
+                outcome = NEEDS_WAITS
         _sink(times, whose, min(dues[particle], _candidate(rng, t, ceiling[site])), particle)
         if outcome != DONE:
             return outcome, t, jumps

@@ -53,10 +53,8 @@ class MeanField:
                 terms = physics.terms(stage.t, unknowns, stage.responses)
             if iteration and (size <= stage.tolerance or (physics.linear and size < np.inf)):
                 return Solution(unknowns, terms, exchange(physics, stage.tau, terms, self.volumes))
-            renew, local = (
-                not iteration or size > 0.1 * before,
-                pointwise(physics, stage, unknowns, terms),
-            )
+            renew = not iteration or size > 0.1 * before
+            local = pointwise(physics, stage, unknowns, terms)
             flows = {
                 f: self._flow(physics.species[f], terms.species[f], renew) for f in physics.laws
             }

@@ -84,10 +84,8 @@ class Loners(Swarm):
             first, clock, due = len(self), born.times.copy(), born.times + self._waits(born.sites)
             crowd = crowd._replace(site=np.r_[crowd.site, born.sites], due=np.r_[crowd.due, due])
         active, fates = np.arange(first, len(crowd.site)), np.empty(len(clock), dtype=np.int32)
-        alive, reacted = (
-            np.ones(len(crowd.site), dtype=bool),
-            [(fates[:0], crowd.site[:0], clock[:0])],
-        )
+        alive = np.ones(len(crowd.site), dtype=bool)
+        reacted = [(fates[:0], crowd.site[:0], clock[:0])]
         losing, origins = self._species.loss.constant != 0, crowd.site.copy()
         while count := events.stride(self._rng, slab, crowd, active, clock, fates):
             active, clock = active[:count], clock[:count]
@@ -117,10 +115,8 @@ class Throng(Swarm):
 
     def advance(self, chances: Chances, start: float, stop: float, unit: float) -> None:
         """Walk from `start` to `stop`, which are the ends of a slab."""
-        crowd, capacity = (
-            self._crowd._replace(counts=self.counts()),
-            self._species.crowding.capacity.max(),
-        )
+        crowd = self._crowd._replace(counts=self.counts())
+        capacity = self._species.crowding.capacity.max()
         pools = 1 if self._uniform else self._size
         depth = int(np.clip(4 * len(crowd.site) // pools, 16, 2**16))
         waits, used = np.empty((pools, depth)), np.full(pools, depth)

@@ -39,11 +39,9 @@ class CoefficientReader:
     def __init__(
         self, document: Document, species: Sequence[str], measurements: Measurements, comm: MPI.Comm
     ) -> None:
-        self.parameters, self._folder, self._species = (
-            document.parameters(),
-            document.folder,
-            species,
-        )
+        self.parameters = document.parameters()
+        self._folder = document.folder
+        self._species = species
         self._measurements, self._comm = measurements, comm
         self.regions = list(document.tables.get("regions", {}))
         if clash := [name for name in species if name in self.parameters]:

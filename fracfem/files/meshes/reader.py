@@ -71,9 +71,8 @@ def _read(path: Path) -> MeshArrays:
     top = max((DIMENSION[each.shape] for each in blocks), default=0)
     if not top:
         raise InputError(f"{path} holds no cells; mesh the geometry before saving it")
-    if not np.isfinite(points).all() or any(
-        b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks
-    ):
+    stray = any(each.nodes.min() < 0 or each.nodes.max() >= len(points) for each in blocks)
+    if stray or not np.isfinite(points).all():
         raise InputError(f"{path} is damaged: its cells and nodes do not match; save it again")
     solid = [each for each in blocks if DIMENSION[each.shape] == top]
     points, solid = _of_one_kind(path, points, solid)
@@ -147,9 +146,8 @@ def _halved(points: Array, quads: Elements) -> Elements:
     ahead, behind = np.roll(x, -1, axis=1) - x, np.roll(x, 1, axis=1) - x
     normals = np.cross(ahead, behind)
     turn = np.sign(np.einsum("nkd,nd->nk", normals, normals.sum(axis=1)))
-    angles = np.arctan2(turn * np.linalg.norm(normals, axis=2), (ahead * behind).sum(axis=2)) % (
-        2 * np.pi
-    )
+    sines, cosines = turn * np.linalg.norm(normals, axis=2), (ahead * behind).sum(axis=2)
+    angles = np.arctan2(sines, cosines) % (2 * np.pi)
     # Ties go by the lowest node, so that a cell that is listed twice is cut the same way.
     excess = angles[:, 1] + angles[:, 3] - np.pi
     cut = np.where(np.abs(excess) > 1e-9, excess > 0, np.argmin(quads.nodes[:, :4], axis=1) % 2)

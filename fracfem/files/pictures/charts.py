@@ -28,10 +28,8 @@ if TYPE_CHECKING:
 def convergence(study: Convergence, within: str) -> Figure:
     """Error against resolution, with the slope that is expected."""
     figure, (panel,) = new_figure()
-    sizes, errors = (
-        study.cells if within == "space" else study.steps,
-        np.maximum(study.errors, 1e-17),
-    )
+    sizes = study.cells if within == "space" else study.steps
+    errors = np.maximum(study.errors, 1e-17)
     slope = 0.7 * errors[0] * 2.0 ** (-study.expected[0] * np.arange(len(sizes)))
     panel.loglog(sizes, errors, "o-", color=BLUE, label=f"error in {within}")
     panel.loglog(sizes, slope, "--", color=GREY, label=f"order {study.expected[0]:.3g}")

@@ -45,11 +45,9 @@ class _Tiled:
 
     def __init__(self, folder: Path, numbering: SiteNumbering, names: Sequence[str]) -> None:
         self._folder, self._names, self._count = folder, [*map(quoteattr, names)], 0
-        self._shape, x, cells = (
-            _SHAPES[numbering.sites.nodes.shape],
-            numbering.coordinates(),
-            numbering.patches(),
-        )
+        self._shape = _SHAPES[numbering.sites.nodes.shape]
+        x = numbering.coordinates()
+        cells = numbering.patches()
         self._x = np.pad(x, [(0, 0), (0, 3 - x.shape[1])])
         self._cells = cells[:, self._shape.corners].astype(np.int64) if len(cells) else cells
         if len(cells) and x.shape[1] == numbering.sites.nodes.mesh.topology.dim > 1:
@@ -72,10 +70,8 @@ class VtuFiles(_Tiled):
 
     FILES = ("density.pvd", "density.frames")
     FRAGILE = False
-    _HEAD, _TAIL = (
-        '<VTKFile type="Collection" version="0.1"><Collection>',
-        "</Collection></VTKFile>\n",
-    )
+    _HEAD = '<VTKFile type="Collection" version="0.1"><Collection>'
+    _TAIL = "</Collection></VTKFile>\n"
 
     def write(self, t: float, rows: list[Array]) -> None:
         """Add a time. For rank 0."""
@@ -137,10 +133,8 @@ class XdmfFiles(_Tiled):
         self._list("\n".join(lines) + "</Grid>")
 
     def _item(self, key: str, values: Array) -> str:
-        kind, shape = (
-            "Int" if values.dtype.kind == "i" else "Float",
-            " ".join(map(str, values.shape)),
-        )
+        kind = "Int" if values.dtype.kind == "i" else "Float"
+        shape = " ".join(map(str, values.shape))
         return (
             f'<DataItem DataType="{kind}" Precision="8" Dimensions="{shape}" Format="HDF">'
             f"{self.FILES[1]}:/{key}</DataItem>"

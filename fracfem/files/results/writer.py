@@ -48,10 +48,8 @@ def headers(case: Case, dimension: int) -> dict[str, list[str]]:
         return [name + each.suffix for each in composition.particles for name in quantities]
 
     shape = ["mass", "min", "max", *(f"mean_{axis}" for axis in axes), "variance"]
-    averages, fluxes = (
-        [f"avg_{name}" for name in case.averages],
-        [f"flux_{name}" for name in case.fluxes],
-    )
+    averages = [f"avg_{name}" for name in case.averages]
+    fluxes = [f"flux_{name}" for name in case.fluxes]
     found = {
         "probes.csv": ["t", *axes, *names],
         "series.csv": ["t", *of_each(*shape, *averages, *fluxes)],

@@ -234,9 +234,8 @@ def _numbers(rows: list[tuple[int, list[str]]], numeric: tuple[bool, ...], sourc
             if len(marks) > 1 or cell.count(".") + cell.count(",") > 1 or "'" in cell:
                 raise InputError(
                     f"{where}: {cell[:40]!r} is ambiguous, since decimals or thousands are "
-                    "marked in "
-                    f"more than one way (see line {min(marks.values(), default=line)}); use one "
-                    "decimal mark, and none for thousands"
+                    f"marked in more than one way (see line {min(marks.values(), default=line)}); "
+                    "use one decimal mark, and none for thousands"
                 )
             row[column] = float(cell.replace(",", ".").lower().replace("d", "e"))
     return values

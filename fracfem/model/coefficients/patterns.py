@@ -70,9 +70,8 @@ def as_formula(
     for name in sorted(table, key=lambda each: each != ELSEWHERE):
         value, inside = understood(key, table[name]), conditions.get(name)
         condition = None if inside is None else understood(key, inside)
-        if not isinstance(value, Formula) or not (
-            isinstance(condition, Formula) or name == ELSEWHERE
-        ):
+        placed = isinstance(condition, Formula) or name == ELSEWHERE
+        if not (placed and isinstance(value, Formula)):
             return None
         if found is not None and isinstance(condition, Formula):
             value = Formula.apply("where", condition, value, found)

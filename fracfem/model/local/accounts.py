@@ -27,10 +27,8 @@ class Accounts:
         alone = np.eye(count, len(changes))[~self.totals[:, :count].any(axis=0)]
         self._of_masses = np.vstack([self.totals, alone])
         self._of_exchange = np.hstack([self._of_masses, self._of_masses @ changes])
-        self._gross_masses, self._gross_exchange = (
-            np.abs(self._of_masses),
-            np.abs(self._of_exchange),
-        )
+        self._gross_masses = np.abs(self._of_masses)
+        self._gross_exchange = np.abs(self._of_exchange)
         self.open = self._gross_exchange @ np.r_[opened, np.ones(changes.shape[1])] > 0
         """Which accounts anything may enter or leave."""
 

@@ -167,17 +167,11 @@ class Physics:
         found: Values = 0.0
         for each, own in zip(self.species, terms.species, strict=True):
             q = own.filling
-            if (
-                each.crowding.shares_room
-                and each.law
-                and isinstance(q, Dual)
-                and q.value.min(initial=0) < 0
-            ):
+            shared = each.crowding.shares_room and each.law
+            if shared and isinstance(q, Dual) and q.value.min(initial=0) < 0:
                 filling = np.minimum(q.slope * [other.rho.value for other in terms.species], 0.0)
-                share = np.minimum(q.value, 0.0) / (
-                    np.minimum(filling.sum(axis=0), q.value) - 1e-300
-                )
-                found = np.maximum(found, share * (filling < 0))
+                taken = np.minimum(filling.sum(axis=0), q.value) - 1e-300
+                found = np.maximum(found, np.minimum(q.value, 0.0) / taken * (filling < 0))
         return found
 
     def verify(self, views: Sequence[Known]) -> None:

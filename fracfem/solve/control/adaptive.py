@@ -130,11 +130,9 @@ class AdaptiveMarch(SteppedMarch):
         rows = np.abs([mine - theirs, mine]).max(axis=2, initial=0.0)
         distances, sizes = largest(self._physics.places.comm, rows)
         peaks, particles = np.maximum(standing.peaks or 0.0, sizes), self._physics.particles
-        standing.peaks, floors, highest = (
-            peaks.tolist(),
-            pair.floors(self.t, sizes),
-            pair.pilot.ledger.highest,
-        )
+        standing.peaks = peaks.tolist()
+        floors = pair.floors(self.t, sizes)
+        highest = pair.pilot.ledger.highest
         # What has no bound may pass through zero, and so is measured by what it has been.
         scales = np.maximum(np.where(particles, sizes, peaks), floors)
         worst = int(np.argmax(present := distances / scales))

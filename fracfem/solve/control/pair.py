@@ -48,10 +48,8 @@ class Pair:
         fine, coarse = (
             Precision.adaptive(n * self.tolerance, outset.schedule.gauged) for n in (1, COARSER)
         )
-        self.follower, self.pilot = (
-            Trajectory(outset, fine, outset.ages),
-            Trajectory(outset, coarse),
-        )
+        self.follower = Trajectory(outset, fine, outset.ages)
+        self.pilot = Trajectory(outset, coarse)
         self.strides = Strides(outset, self.follower.age_counts.stops, tightening)
         self.steps: list[Step] = []
         """Those of the follower."""

@@ -34,9 +34,7 @@ def applies(space: MeshSpace, outset: Outset) -> bool:
         return False
     if not all(law.positive for law in physics.laws.values()):
         return False
-    if any(0 < age < math.inf for age in outset.waited) or anywhere(
-        sites.comm, sites.pieces.of_node
-    ):
+    if any(0 < age < math.inf for age in outset.waited) or sites.pieces.count > 1:
         return False
     with np.errstate(all="ignore"):
         rests = [

@@ -43,12 +43,8 @@ class Basis:
     def extend(self, new: Array) -> None:
         """Add what is new in these vectors. Collective."""
         comm, own, old = self._nodes.comm, slice(self._nodes.owned), self.size
-        new = (
-            new
-            / np.sqrt(total(comm, np.einsum("vn,vn->v", new[:, own], new[:, own])) + 1e-300)[
-                :, None
-            ]
-        )
+        squares = total(comm, np.einsum("vn,vn->v", new[:, own], new[:, own]))
+        new = new / np.sqrt(squares + 1e-300)[:, None]
         for least in (1e-13, 0.1):
             new = new - total(comm, new[:, own] @ self.vectors[:, own].T) @ self.vectors
             squares, turns = np.linalg.eigh(total(comm, new[:, own] @ new[:, own].T))
@@ -82,9 +78,8 @@ class Projection:
                 np.broadcast_to(each[f], shape)
                 for each in (local.gains, local.offsets, local.sides)
             )
-            self._held[f] = (own.held_density[:, None] / local.s - offset[own.held_sites]) / gain[
-                own.held_sites
-            ]
+            held = own.held_sites
+            self._held[f] = (own.held_density[:, None] / local.s - offset[held]) / gain[held]
             self._sides[f] = applied(own.mass, side)
             if own.gates:
                 self._sides[f] += own.influx[:, None] / local.s
@@ -136,11 +131,8 @@ class Projection:
         return found
 
     def _grow(self, f: int, g: int) -> None:
-        tests, basis, (_, rows, columns) = (
-            self._bases[f].tests,
-            self._bases[g],
-            self._blocks[f, g].shape,
-        )
+        tests, basis = self._bases[f].tests, self._bases[g]
+        rows, columns = self._blocks[f, g].shape[1:]
         block = np.pad(
             self._blocks[f, g], [(0, 0), (0, len(tests) - rows), (0, basis.size - columns)]
         )

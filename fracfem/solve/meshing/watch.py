@@ -131,10 +131,8 @@ class MeshWatch:
         ]
         for f, species in enumerate(self._physics.composition.particles):
             name = species.density_in_words
-            defects, size = (
-                self._defects(unknowns[f]) * self._counted,
-                max(sizes[f], floors[f], 1e-300),
-            )
+            defects = self._defects(unknowns[f]) * self._counted
+            size = max(sizes[f], floors[f], 1e-300)
             worst = float(largest(sites.comm, defects.max(initial=0.0)))
             own = [_Finding(1.5 * worst, defects, f"{name} changes too much from node to node")]
             own += [drifts[f]] if drifts else []
