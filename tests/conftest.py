@@ -1,8 +1,12 @@
+import compileall
 import gc
+import os
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import fracfem
 from fracfem.runtime import prepare
 
 prepare()
@@ -16,6 +20,18 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 gc.set_threshold(20_000)
+
+
+def pytest_configure(config):
+    """Many tests start fracfem anew, often on several ranks."""
+    if not (worker := getattr(config, "workerinput", None)):
+        # Or each of them would compile the source, where Python is told to write no bytecode.
+        compileall.compile_dir(Path(fracfem.__file__).parent, quiet=2)
+    elif hasattr(os, "sched_setaffinity"):
+        # Ranks that wait for each other would slow down the other workers.
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+        os.sched_setaffinity(0, own or cores)
 
 
 @pytest.fixture(autouse=True)

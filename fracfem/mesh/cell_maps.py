@@ -32,8 +32,13 @@ class CellMaps(NamedTuple):
 
     def stretches(self, cells: Array, reference: Array) -> Array:
         """The volume that a unit of the reference cell becomes, as [cell, point]."""
-        tangents = self.tangents(cells, reference)
-        plain = np.sqrt(np.abs(determinants(tangents @ tangents.mT)))
+        affine = self.cells.shape[1] == reference.shape[-1] + 1  # so one point tells all
+        tangents = self.tangents(cells, reference[..., :1, :] if affine else reference)
+        if tangents.shape[2] == tangents.shape[3]:
+            plain = np.abs(determinants(tangents))
+        else:
+            plain = np.sqrt(np.abs(determinants(tangents @ tangents.mT)))
+        plain = np.broadcast_to(plain, (len(cells), reference.shape[-2]))
         if self.symmetry is None:
             return plain
         return plain * girth(self.symmetry, self.positions(cells, reference)[..., 0])

@@ -59,15 +59,9 @@ def find_range(name: str, start: float, check: Callable[[float], object]) -> Ran
         good, size = start, abs(start) or 1.0
         for bad in (start + sign * size * factor for factor in (1, 2, 1e2, 1e4)):
             if not possible(bad):
-                for _ in range(44):
-                    middle = (good + bad) / 2
-                    good, bad = (middle, bad) if possible(middle) else (good, middle)
-                rounded = (
-                    round(good / size, 9) * size
-                    if abs(good) < 1e-9 * size
-                    else float(f"{good:.9g}")
-                )
-                return rounded if possible(rounded) or not rounded else good
+                good = _last_possible(possible, good, bad)
+                rounded = 0.0 if abs(good) < 1e-9 * size else float(f"{good:.9g}")
+                return rounded if not rounded or possible(rounded) else good
             good = bad
         return sign * math.inf
 
@@ -81,3 +75,14 @@ def find_range(name: str, start: float, check: Callable[[float], object]) -> Ran
     if math.isfinite(high - low) and not possible(low):  # an open end, such as μ = 0
         low = min(low + 0.01 * (high - low), start)
     return Range(start, low, high, False)
+
+
+def _last_possible(possible: Callable[[float], bool], good: float, bad: float) -> float:
+    """By bisection. Most limits are 0 or 1, so it looks on either side of those first."""
+    hair = abs(bad - good) * 2.0**-44
+    likely = [limit + side * hair / 4 for limit in (0.0, 1.0) for side in (-1, 1)]
+    while abs(bad - good) > hair:
+        inside = [each for each in likely if min(good, bad) < each < max(good, bad)]
+        middle = inside[0] if inside else (good + bad) / 2
+        good, bad = (middle, bad) if possible(middle) else (good, middle)
+    return good
