@@ -136,7 +136,7 @@ class Trajectory:
         physics, now = self.space.physics, self.now
         if not physics.switches or step.scheme == "l1":
             return None
-        return foreseen(physics, (now.t + step.stop) / 2, step.stop - now.t, now.unknowns, end)
+        return foreseen(physics, now.t, step.stop - now.t, now.unknowns, end)
 
     def _confine(self, t: float, attempt: Attempt) -> None:
         physics, unknowns = self.space.physics, attempt.unknowns

@@ -155,6 +155,8 @@ class Strides:
             # No estimate sees the error at a jump, which goes as the square of the change.
             allowed = 3 * self._tolerance * allowance.lenience(self.pacing, age)
             ratio = max(ratio, (found.change**2 / allowed) ** 2)
+            # Stages on the wrong side of one err far more than that, and the estimate shows it.
+            ratio = max(ratio, found.error / (EXCESS[scheme] * allowed))
         # L1's estimate also reacts to a change of step, so its steps change gently.
         factor = (ratio * self.pacing.care) ** -0.25 * (1 + dt / age if scheme == "l1" else 0.9)
         return ratio, min(factor, allowance.most_growth(found))
