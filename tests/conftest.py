@@ -53,3 +53,18 @@ def cli(tmp_path, monkeypatch, capsys):
         return code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture(scope="session")
+def three_ranks():
+    from crew import Crew
+
+    crew = Crew(3)
+    yield crew
+    crew.dismiss()
+
+
+@pytest.fixture
+def mpi_cli(three_ranks, cli):
+    """Like `cli`, and in its folder, on three ranks."""
+    return three_ranks

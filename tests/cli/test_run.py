@@ -148,10 +148,10 @@ def test_bad_input_exits_2_with_one_message_and_writes_nothing(cli, case, tmp_pa
 @pytest.mark.parametrize(
     "words", ["waiting.mu must lie in (0, 1]", "outside the mesh", "brackets do not match"]
 )
-def test_several_ranks_give_the_message_once(case, tmp_path, words):
+def test_several_ranks_give_the_message_once(mpi_cli, case, tmp_path, words):
     case.write_text(BAD[words])
-    done = launch(3, "-m", "fracfem", *RUN, cwd=tmp_path)
-    assert (done.returncode, done.stderr.count(words), done.stderr.count("\n")) == (2, 1, 1)
+    code, _, message = mpi_cli(*RUN)
+    assert (code, message.count(words), message.count("\n")) == (2, 1, 1)
     assert not (tmp_path / "out").exists()
 
 

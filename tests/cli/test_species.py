@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from support import launch, table
+from support import table
 
 CASE = """\
 [parameters]
@@ -58,7 +58,7 @@ def test_each_species_has_its_columns(cli, case):
     assert (case.parent / "again/probes.csv").read_text() == (out / "probes.csv").read_text()
 
 
-def test_a_run_resumes_on_other_ranks_unless_a_reaction_has_changed(cli, case):
+def test_a_run_resumes_on_other_ranks_unless_a_reaction_has_changed(cli, mpi_cli, case):
     ages, early = ["--set", "output.ages=[0.1]"], ["time.end=0.25", "--set", "output.times="]
     assert cli("run", case, "--out", "whole", *ages)[0] == 0
     assert cli("run", case, "--out", "parts", *ages, "--set", *early)[0] == 0
@@ -66,8 +66,7 @@ def test_a_run_resumes_on_other_ranks_unless_a_reaction_has_changed(cli, case):
     code, _, message = cli(*resume, "--set", 'reactions."step->free"=3')
     assert code == 2
     assert 'reactions."step -> free" was 2.0 and is now 3.0' in message
-    done = launch(2, "-m", "fracfem", *resume, cwd=case.parent)
-    assert done.returncode == 0, done.stderr
+    assert mpi_cli(*resume)[0] == 0
     for file in ("probes.csv", "ages.csv"):
         whole, parts = (table(case.parent / each / file) for each in ("whole", "parts"))
         for name, column in whole.items():

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from support import CASE, launch, table
+from support import CASE, table
 
 
 @pytest.fixture(autouse=True)
@@ -13,26 +13,13 @@ def case(tmp_path):
     )
 
 
-def test_converge_writes_its_table_and_its_plot_under_mpi(tmp_path):
-    done = launch(
-        2,
-        "-m",
-        "fracfem",
-        "converge",
-        "case.toml",
-        "--in",
-        "space",
-        "--levels",
-        3,
-        "--out",
-        "out",
-        cwd=tmp_path,
-    )
+def test_converge_writes_its_table_and_its_plot_under_mpi(mpi_cli, tmp_path):
+    _, said, _ = mpi_cli("converge", "case.toml", "--in", "space", "--levels", 3, "--out", "out")
     found = table(tmp_path / "out" / "convergence.csv")
     assert list(found) == ["level", "cells", "steps", "error", "order"]
     assert found["cells"].tolist() == [20, 40, 80]
     assert found["order"][-1] == pytest.approx(2, abs=0.1)
-    assert done.stdout.count("dominates") == 1
+    assert said.count("dominates") == 1
     assert (tmp_path / "out" / "convergence.png").exists()
 
 
@@ -102,12 +89,10 @@ def test_a_result_file_is_data_as_it_is(cli, tmp_path, name):
     )
 
 
-def test_a_fit_runs_under_mpi(cli, tmp_path):
+def test_a_fit_runs_under_mpi(cli, mpi_cli, tmp_path):
     cli("run", "case.toml", "--out", "run", "--set", "D=0.3")
-    done = launch(
-        2, "-m", "fracfem", "fit", "case.toml", "run/profile.csv", "--vary", "D", cwd=tmp_path
-    )
-    assert done.stdout.count("D = 0.") == 1, done.stderr
+    _, said, message = mpi_cli("fit", "case.toml", "run/profile.csv", "--vary", "D")
+    assert said.count("D = 0.") == 1, message
     assert json.loads((tmp_path / "case-fit-results" / "fit.json").read_text())["parameters"]["D"][
         "value"
     ] == pytest.approx(0.3, rel=1e-2)

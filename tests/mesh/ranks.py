@@ -50,8 +50,9 @@ for name, mesh in meshes.items():
     found[name] = [x for s in states for x in (s.mass, s.max, s.variance, *s.probe(points))]
     found[name] += [*np.ravel(states[-1].ages(points)), states[-1].average("gel")]
     for mixed in (
-        *evolve(binding, mesh, {"L": "x", "R": 0.5}, [1, 1e15], steps=4),
-        stationary(pair, mesh, initial={"A": 0.5}) if name == "square" else {},
+        [stationary(pair, mesh, initial={"A": 0.5})]
+        if name == "square"
+        else evolve(binding, mesh, {"L": "x", "R": 0.5}, [1, 1e15], steps=4)
     ):
         found[name] += [x for s in mixed.values() for x in s.probe(points)]
     if world.rank == 0:  # attributes need no other rank
@@ -117,11 +118,6 @@ found["own communicator"] = [stationary(crowded, create_unit_interval(MPI.COMM_S
 found["converge"] = fracfem.converge(
     Case(crowded, fracfem.disk(0.5, 2), mass=0.3), "space", 3
 ).errors
-
-kept = [
-    stationary(Model(PowerLaw(1, 1)), meshes["two cells"], 1.0)
-    for _ in range(300 * (world.size > 1))
-]
 
 walker = Case(Model(PowerLaw(0.7, 0.05), signal="x"), create_unit_interval(world, 8), 0.5, [1])
 found["walk"] = fracfem.random_walk(walker, 1000, seed=3).density.ravel().tolist()

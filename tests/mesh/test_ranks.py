@@ -30,18 +30,36 @@ def test_meshes_that_branch_and_submeshes_do_not_depend_on_the_ranks(tmp_path):
 
 
 MANY = """
-import resource, sys
+import resource
+from contextlib import suppress
 from mpi4py import MPI
 from dolfinx.mesh import create_unit_interval
 import fracfem
-model, peaks = fracfem.Model(fracfem.PowerLaw(0.5, 1), signal="x"), []
-for _ in range(int(sys.argv[1])):
-    list(fracfem.evolve(model, create_unit_interval(MPI.COMM_WORLD, 8), 1.0, [1], steps=1))
-    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-assert peaks[-1] < 1.05 * peaks[len(peaks) // 3], peaks[::20]
+
+def spare():
+    taken = []
+    with suppress(MPI.Exception):
+        while len(taken) < 100_000:
+            taken.append(MPI.COMM_SELF.Dup())
+    for each in taken:
+        each.Free()
+    return len(taken)
+
+def solve(count):
+    for _ in range(count):
+        list(fracfem.evolve(model, create_unit_interval(MPI.COMM_WORLD, 8), 1.0, [1], steps=1))
+        kept.append(fracfem.stationary(at_rest, lasting, 1.0))
+    return spare(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+model = fracfem.Model(fracfem.PowerLaw(0.5, 1), signal="x")
+at_rest = fracfem.Model(fracfem.PowerLaw(1, 1))
+lasting, kept = create_unit_interval(MPI.COMM_WORLD, 2), []
+before, after = solve(15), solve(80)
+assert after[0] > before[0] - 40, (before, after)
+assert after[1] < 1.02 * before[1], (before, after)
 """
 
 
-def test_solves_on_fresh_meshes_leak_neither_communicators_nor_memory(tmp_path):
-    done = launch(2, "-c", MANY, 300, cwd=tmp_path)
+def test_fresh_meshes_and_kept_states_leak_neither_communicators_nor_memory(tmp_path):
+    done = launch(2, "-c", MANY, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -5,6 +5,8 @@ from scipy.optimize import brentq
 
 from support import ROOT, launch
 
+pytestmark = pytest.mark.showcase
+
 NUMBERS = {
     "aggregation": pytest.approx(0, abs=1e-4),
     "binding": pytest.approx(

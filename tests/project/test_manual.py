@@ -8,6 +8,8 @@ import pytest
 
 from support import ENVIRONMENT, ROOT
 
+pytestmark = pytest.mark.showcase
+
 BLOCK = re.compile(r"^```(sh|toml|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page

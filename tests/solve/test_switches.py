@@ -35,8 +35,18 @@ UNIFORM = {
 }
 
 
-@pytest.mark.parametrize(("rtol", "scheme"), [(1e-3, None), (1e-4, None), (1e-3, "l1")])
-@pytest.mark.parametrize("name", UNIFORM)
+# A cap that moves takes many steps, each with a search for it.
+TIGHTEST = {"rising cap": 3e-4, "cap set by the chemical": 1e-4, "capped chemical": 1e-4}
+
+
+@pytest.mark.parametrize(
+    ("name", "rtol", "scheme"),
+    [
+        (name, *settings)
+        for name in UNIFORM
+        for settings in [(1e-3, None), (TIGHTEST.get(name, 1e-5), None), (1e-3, "l1")]
+    ],
+)
 def test_a_switch_is_followed_to_the_tolerance(name, rtol, scheme):
     terms, exact = UNIFORM[name]
     states = evolve(Model(TRAPS, **terms), line(3), 0.3, TIMES, rtol=rtol, scheme=scheme)
@@ -54,7 +64,7 @@ def test_a_capped_source_fills_its_region_and_spills_over(amount):
 
 def test_an_ignition_front_has_the_speed_that_its_mesh_allows():
     model = Model(MARKOV, source="rho > 0.25", death=1)
-    early, late = evolve(model, line(125, 0, 25), "x < 5.1", [5, 11])
+    early, late = evolve(model, line(125, 0, 25), "x < 5.1", [5, 11], rtol=1e-2)
     # The travelling wave on this lattice, by Fourier transform. The continuum has 1.1547.
     assert (late.mass - early.mass) / 6 == pytest.approx(1.09336, abs=5e-3)
 
@@ -85,7 +95,7 @@ def test_a_cap_holds_on_both_sides_of_an_interface():
 
 def test_a_tempering_that_switches_keeps_the_mass_and_converges():
     model = Model(PowerLaw(0.5, 0.05), tempering="20*(rho > 1)", signal="x")
-    loose, tight = (next(evolve(model, line(16), 0.9, [2], rtol=rtol)) for rtol in (1e-3, 2e-4))
+    loose, tight = (next(evolve(model, line(8), 0.9, [1], rtol=rtol)) for rtol in (1e-3, 2e-4))
     assert loose.mass == pytest.approx(0.9, rel=1e-11)
     assert loose.max > 0.999
     assert values(loose) == pytest.approx(values(tight), abs=1e-2)

@@ -10,7 +10,7 @@ import pytest
 import fracfem
 from fracfem import AccuracyWarning, Boundary, Case, InputError, Model, PowerLaw
 from fracfem.mesh.boundaries import wall_facets
-from support import launch, table
+from support import table
 
 needs_gmsh = pytest.mark.skipif(
     subprocess.run([sys.executable, "-c", "import gmsh"], capture_output=True).returncode != 0,
@@ -156,16 +156,15 @@ def test_a_curved_mesh_with_groups_can_be_refined(saved):
 
 
 @needs_gmsh
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_separate_pieces_keep_their_own_mass(saved, tmp_path, ranks):
+@pytest.mark.parametrize("runner", ["cli", "mpi_cli"])
+def test_separate_pieces_keep_their_own_mass(saved, tmp_path, request, runner):
     saved(PIECES)
     (tmp_path / "case.toml").write_text(
         '[mesh]\nfile = "shape.msh"\n[waiting]\nmu = 0.5\ndiffusivity = 1\n[initial]\ndensity = '
         '"x"\n'
         "[time]\nend = 1e40\nsteps = 3\n[output]\ntimes = [1e40]\nprobes = [[0, 0], [4, 1]]"
     )
-    done = launch(ranks, "-m", "fracfem", "run", "case.toml", "--out", "out", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert request.getfixturevalue(runner)("run", "case.toml", "--out", "out")[0] == 0
     assert table(tmp_path / "out" / "probes.csv")["rho"] == pytest.approx([0.5, 3], rel=1e-10)
 
 

@@ -45,6 +45,7 @@ RUN = ("run", "case.toml", "--out", "out")
 # Dies by a signal at its n-th step, or in the middle of writing its n-th checkpoint.
 DYING = """
 import os, sys
+sys.modules["matplotlib"] = None  # it never gets to draw, and so needs no painter
 from fracfem.runtime import prepare; prepare()
 from fracfem.cli.main import main
 from fracfem.files.results import checkpoint, writer
@@ -76,7 +77,7 @@ def frames(folder):
     return (folder / "density.bp" / "md.idx").stat().st_size // 64 - 1
 
 
-def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, tmp_path):
+def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, mpi_cli, tmp_path):
     (tmp_path / "case.toml").write_text(LONG)
     assert cli("run", "case.toml", "--out", "whole")[0] == 0
     kills = [(1, "step", 1), (2, "step", 12), (1, "write", 30), (2, "write", 9)]
@@ -87,8 +88,7 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, tmp_path):
         )
         assert done.returncode not in (0, 1, 2), done.stderr
         assert ("going on from" in done.stderr) == (index > 1)
-    done = launch(3, "-m", "fracfem", *RUN, "--resume", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert mpi_cli(*RUN, "--resume")[0] == 0
     assert_same(tmp_path / "out", tmp_path / "whole")
     assert frames(tmp_path / "out") == frames(tmp_path / "whole") == 3
     assert not list((tmp_path / "out").glob("*.partial"))
@@ -192,16 +192,16 @@ def test_a_damaged_checkpoint_is_refused(cli, tmp_path):
         assert (code, "is damaged" in message) == (2, True)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_full_disk_leaves_the_last_checkpoint_good(cli, tmp_path, ranks):
+@pytest.mark.parametrize("runner", ["cli", "mpi_cli"])
+def test_a_full_disk_leaves_the_last_checkpoint_good(cli, tmp_path, request, runner):
     (tmp_path / "case.toml").write_text(CASE.replace("steps = 20", "rtol = 1e-4"))
     cli(*RUN)
     checkpoint = tmp_path / "out" / "checkpoint.npz"
     good = checkpoint.read_bytes()
     checkpoint.with_suffix(".npz.partial").symlink_to("/dev/full")
-    done = launch(ranks, "-m", "fracfem", *RUN, "--resume", "--set", "time.end=2", cwd=tmp_path)
-    assert done.returncode == 1
-    assert done.stderr.count("cannot write out/checkpoint.npz: No space left") == 1
+    code, _, message = request.getfixturevalue(runner)(*RUN, "--resume", "--set", "time.end=2")
+    assert code == 1
+    assert message.count("cannot write out/checkpoint.npz: No space left") == 1
     assert checkpoint.read_bytes() == good
     assert cli(*RUN, "--resume", "--set", "time.end=2")[0] == 0
     assert table(tmp_path / "out" / "probes.csv")["t"].tolist() == [0.5, 0.5, 1, 1, 2, 2]
@@ -293,7 +293,7 @@ def test_a_run_that_is_stopped_while_it_catches_up_goes_on(cli, tmp_path, monkey
 
 
 @pytest.mark.parametrize("mesh", ["interval = [-1, 1]", "disk = 1"])
-def test_a_run_of_degree_3_resumes_on_other_ranks(cli, tmp_path, mesh):
+def test_a_run_of_degree_3_resumes_on_other_ranks(cli, mpi_cli, tmp_path, mesh):
     text = CASE.replace("interval = [0.0, 1.0]\ncells = 20", f"{mesh}\ncells = 4\ndegree = 3")
     text = text.replace("[[0.0], [0.3]]", "[0.3, 0.1]").replace("steps = 20", "rtol = 1e-6")
     (tmp_path / "case.toml").write_text(text.replace("mu = 0.5", 'mu = "0.5 + 0.1*x"'))
@@ -301,8 +301,7 @@ def test_a_run_of_degree_3_resumes_on_other_ranks(cli, tmp_path, mesh):
     assert cli(*run, "whole")[0] == 0
     assert cli(*run, "parts", "--set", "time.end=0.5", "--set", "output.times=")[0] == 0
     assert "mesh.degree was 3" in cli(*run, "parts", "--resume", "--set", "mesh.degree=2")[2]
-    done = launch(2, "-m", "fracfem", *run, "parts", "--resume", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert mpi_cli(*run, "parts", "--resume")[0] == 0
     whole, parts = (table(tmp_path / each / "probes.csv")["rho"] for each in ("whole", "parts"))
     assert parts[-1] == pytest.approx(whole[-1], rel=1e-5)
     if "interval" in mesh:

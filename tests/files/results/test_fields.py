@@ -14,7 +14,7 @@ from dolfinx.mesh import create_unit_cube
 import fracfem
 from fracfem import Case, InputError, Mixture, Model, PowerLaw
 from fracfem.mesh.shapes import block
-from support import CASE, launch, line, square
+from support import CASE, line, square
 
 MODEL = Model(PowerLaw(0.6, 0.1))
 MESHES = {
@@ -67,15 +67,14 @@ def test_species_keep_their_names_and_their_jumps(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", ["vtu", "xdmf"])
-def test_two_ranks_resume_into_the_same_files_as_one(cli, tmp_path, kind):
+def test_several_ranks_resume_into_the_same_files_as_one(cli, mpi_cli, tmp_path, kind):
     (tmp_path / "case.toml").write_text(CASE.replace("steps = 20", "rtol = 1e-6"))
     run = ["run", "case.toml", "--set", "mesh.degree=2", "--set", f"output.format={kind}"]
     assert cli(*run, "--out", "whole")[0] == 0
     assert (
         cli(*run[:4], "--out", "parts", "--set", "time.end=0.5", "--set", "output.times=")[0] == 0
     )
-    done = launch(2, "-m", "fracfem", *run, "--out", "parts", "--resume", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert mpi_cli(*run, "--out", "parts", "--resume")[0] == 0
     whole, parts = (read(tmp_path / each) for each in ("whole", "parts"))
     assert not (tmp_path / "parts/density.bp").exists()
     for t in (0.5, 1.0):

@@ -11,6 +11,7 @@ RUN = ("run", "case.toml", "--out", "out")
 # Breaks the writing of density.bp after its first time, behind the back of the check for room.
 BROKEN = """
 import resource, shutil, signal, sys
+sys.modules["matplotlib"] = None  # it never gets to draw, and so needs no painter
 from fracfem.runtime import prepare; prepare()
 from fracfem.cli.main import main
 from fracfem.files.results.fields import FieldWriter

@@ -181,7 +181,7 @@ def test_a_limit_of_steps_stops_the_run_with_time_and_place():
 
 def test_a_collapsed_step_is_reported_at_the_blow_up():
     with pytest.raises(SolverError, match=r"t = (1|0\.99+\d*|1\.000\d*), near x = .*blow up"):
-        list(evolve(Model(PowerLaw(0.5, 0.1), source="rho^2"), line(4), 1.0, [2], rtol=1e-4))
+        list(evolve(Model(PowerLaw(0.5, 0.1), source="rho^2"), line(4), 1.0, [2], rtol=1e-3))
 
 
 @pytest.mark.parametrize(

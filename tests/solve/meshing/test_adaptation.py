@@ -15,7 +15,7 @@ from scipy.special import erfc, i0
 import fracfem
 from fracfem import AccuracyWarning, Boundary, Case, InputError, Model, PowerLaw, stationary
 from fracfem.mesh import mesh_arrays
-from support import launch, line, solved, square, table
+from support import line, solved, square, table
 
 LAYER = Model(PowerLaw(1, 1), death=900, boundary={"rim": Boundary(density=1)})
 CASE = """\
@@ -127,7 +127,7 @@ def test_a_jump_within_a_held_wall_is_left_out():
     assert rest.probe([[0.1, 0.4]]) == pytest.approx(exact, abs=1e-2)
 
 
-def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, case):
+def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, mpi_cli, case):
     def error():
         found = table(case.parent / "out/probes.csv")
         return np.abs(found["rho"] - erfc(found["x"] / np.sqrt(0.008 * found["t"]))).max()
@@ -139,8 +139,7 @@ def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, case):
     assert error() < 1e-3
     assert json.loads((case.parent / "out/summary.json").read_text())["space_error"] < 1e-3
     assert "mesh.rtol was" in cli(*later(1), "--set", "mesh.rtol=1e-3")[2]
-    done = launch(2, "-m", "fracfem", *later(0.101), cwd=case.parent)
-    assert "going on from t = 0.1" in done.stderr
+    assert "going on from t = 0.1" in mpi_cli(*later(0.101))[2]
     assert "finer mesh" in cli(*later(8))[2]
     assert set(table(case.parent / "out/probes.csv")["t"]) == {0.1, 0.101, 8}
     assert error() < 1e-3
