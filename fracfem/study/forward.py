@@ -92,7 +92,8 @@ class Forward:
         ]
         if as_domain(case.mesh).mesh is not sites.nodes.mesh or anywhere(sites.comm, moved):
             raise Unfollowable(
-                "a varied parameter changes the mesh or a region, which a fit cannot follow"
+                "a varied parameter changes the mesh or a region, which a fit cannot follow; keep "
+                "it fixed, and in Python make the mesh once, outside the function"
             )
         judge = adapt and self.solves > 1 and not self.adapted  # the start is of no interest
         shared = None if _has_functions(case) else sites

@@ -11,6 +11,7 @@ import fracfem
 from fracfem import Boundary, Case, Mixture, Model, PointRelease, PowerLaw, evolve
 from fracfem.drawing.curves import over_time
 from fracfem.drawing.views import view_of
+from fracfem.files.pictures import charts
 from fracfem.files.pictures.run import curves
 from fracfem.files.results.folder import Folder
 from fracfem.jobs.one_case import Job
@@ -97,3 +98,16 @@ def test_a_tree_is_drawn_as_lines():
     mesh = fracfem.read_mesh(fracfem.__path__[0] + "/examples/dendrite.geo")
     (lines,) = drawn(mesh, "1 + x").collections
     assert lines.get_array().data == pytest.approx(1 + np.mean(lines.get_segments(), axis=1)[:, 0])
+
+
+@pytest.mark.parametrize(("errors", "unit"), [({}, 1), ({"sigma": [0.05] * 4}, 0.05)])
+def test_the_residuals_of_a_fit_are_in_units_of_sigma(errors, unit):
+    mesh = line(2)
+
+    def fed(rate):
+        return fracfem.Case(Model(PowerLaw(1, 1), source=rate), mesh, 0.0, end=4)
+
+    noise = np.array([0.04, -0.02, 0.04, -0.03])  # at right angles to t, so the rate stays 1
+    data = {"t": [1, 2, 3, 4], "mass": np.arange(1, 5) + noise, **errors}
+    below = charts.fit(fracfem.fit(fed, data, {"rate": 2.0})).axes[1]
+    assert below.lines[0].get_ydata() == pytest.approx(noise / unit, rel=1e-2)

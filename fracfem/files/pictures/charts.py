@@ -81,11 +81,13 @@ def fit(best: Fit) -> Figure:
     curve = np.unique(others, axis=0, return_inverse=True)[1]
     order = np.lexsort((abscissa, curve))
     breaks = np.flatnonzero(np.diff(curve[order])) + 1
+    sigma = data.get("sigma")
+    unit, misfit = (1.0, "data − fit") if sigma is None else (sigma, "(data − fit)/sigma")
     for name, above, below in zip(names, panels, panels[len(names) :], strict=False):
         above.errorbar(
             abscissa,
             data[name],
-            data.get("sigma"),
+            sigma,
             fmt="o",
             color=GREY,
             markersize=2.5,
@@ -100,10 +102,10 @@ def fit(best: Fit) -> Figure:
         above.plot(
             *line, color=BLUE, label="fit", marker="+" if 2 * len(breaks) > len(order) else None
         )
-        below.plot(abscissa, data[name] - predicted, "o", color=BLUE, markersize=2.5)
+        below.plot(abscissa, (data[name] - predicted) / unit, "o", color=BLUE, markersize=2.5)
         below.axhline(0, color=GREY, linewidth=0.8)
         long = across == "t" and abscissa.max() > 1e3 * abscissa[abscissa > 0].min()
-        for panel, text in ((above, literal(name)), (below, "data − fit")):
+        for panel, text in ((above, literal(name)), (below, misfit)):
             panel.set(
                 xlabel={"t": "time t", None: "row"}.get(across, across),
                 ylabel=text,
