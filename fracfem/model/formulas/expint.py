@@ -21,12 +21,13 @@ def scaled_expint(order: Values, z: complex | Array) -> Array:
         exact = (gammaln(n + 1) - gammaln(order) - np.log(np.sinc(delta))) / delta
     shift = np.atleast_1d(exact)
     near = np.atleast_1d(np.abs(delta) < 1e-3)
-    m, d = np.atleast_1d(n)[near] + 1, np.atleast_1d(delta)[near]
-    shift[near] = (
-        -sum(polygamma(k, m) * d**k / math.factorial(k + 1) for k in range(4))
-        + np.pi**2 * d / 6
-        + np.pi**4 * d**3 / 180
-    )
+    if near.any():
+        m, d = np.atleast_1d(n)[near] + 1, np.atleast_1d(delta)[near]
+        shift[near] = (
+            -sum(polygamma(k, m) * d**k / math.factorial(k + 1) for k in range(4))
+            + np.pi**2 * d / 6
+            + np.pi**4 * d**3 / 180
+        )
     shape = np.broadcast_shapes(order.shape, np.shape(z))
     columns = [order, shift.reshape(order.shape), np.asarray(z, dtype=complex)]
     result = _evaluate(*(np.broadcast_to(each, shape).flatten() for each in columns))
