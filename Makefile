@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test showcase lint docs gallery bench
+.PHONY: demo test test-slow lint docs gallery bench
 
 demo: .venv/.gmsh
 	"$(BIN)/python" demos/demo_figures.py results
@@ -15,10 +15,10 @@ demo: .venv/.gmsh
 	@echo "The pictures are results/figures.png and results/aggregation.png"
 
 test: .venv/.dev
-	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal -m "not showcase"
+	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal -m "not slow"
 
-showcase: .venv/.dev
-	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal -m showcase
+test-slow: .venv/.dev
+	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.dev
 	"$(BIN)/python" -m ruff check .

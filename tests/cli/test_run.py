@@ -155,6 +155,7 @@ def test_several_ranks_give_the_message_once(mpi_cli, case, tmp_path, words):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_newton_failure_exits_1_and_keeps_the_results_so_far(case, tmp_path, ranks):
     case.write_text(
@@ -170,6 +171,7 @@ def test_a_newton_failure_exits_1_and_keeps_the_results_so_far(case, tmp_path, r
     assert "Newton" in json.loads((tmp_path / "out" / "summary.json").read_text())["status"]
 
 
+@pytest.mark.slow
 def test_petsc_options_win(cli, tmp_path):
     cli("run", "case.toml", "--out", "plain")
     options = {"PETSC_OPTIONS": "-ksp_type bcgs -pc_type jacobi -ksp_view"}
@@ -241,6 +243,7 @@ def test_a_wrong_installation_is_told_what_to_do(tmp_path, prelude, environment,
     assert (done.returncode, words in done.stderr, "Traceback" in done.stderr) == (2, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 @pytest.mark.parametrize("name", bundled())
 def test_every_example_runs(cli, case, tmp_path, name):

@@ -97,6 +97,7 @@ def test_the_orders(cli, case, within, order):
     assert table(case.parent / "out/convergence.csv")["order"][-1] == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 def test_particles_that_react_agree_with_the_memory_terms(cli, case):
     """They know waiting times alone, and can tell the right order from a wrong one."""
     case.write_text(CASE.replace("mu = 0.7", "mu = 0.4"))
@@ -109,6 +110,7 @@ def test_particles_that_react_agree_with_the_memory_terms(cli, case):
     assert np.abs((walk["free"] - wrong["free"]) / walk["stderr_free"]).max() > 6
 
 
+@pytest.mark.slow
 def test_the_mean_field_covers_what_particles_do_not(cli, case):
     case.write_text(CASE.replace('"free -> step"', '"2 free -> step"'))
     code, _, message = cli("walk", case, "--particles", 1000, "--out", "walk")

@@ -89,6 +89,7 @@ def test_a_result_file_is_data_as_it_is(cli, tmp_path, name):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_runs_under_mpi(cli, mpi_cli, tmp_path):
     cli("run", "case.toml", "--out", "run", "--set", "D=0.3")
     _, said, message = mpi_cli("fit", "case.toml", "run/profile.csv", "--vary", "D")

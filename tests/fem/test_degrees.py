@@ -32,6 +32,7 @@ def of_degree(domain, degree):
     return replace(domain, degree=degree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3, 4])
 @pytest.mark.parametrize(("mesh", "cells"), [(line, 8), (square, 10), (triangles, 4)])
 def test_the_order_is_one_more_than_the_degree(mesh, cells, degree):

@@ -169,6 +169,7 @@ def test_a_resumed_run_keeps_its_flows(tmp_path):
         fracfem.run(replace(case, fluxes=["left"]), tmp_path / "out", resume=True)
 
 
+@pytest.mark.slow
 def test_the_column_example_finds_the_parameters_of_its_curve(cli, tmp_path):
     for name in ("column.toml", "column.csv"):
         (tmp_path / name).write_text(cli("example", name)[1])

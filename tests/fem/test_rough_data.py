@@ -64,6 +64,7 @@ def test_smooth_data_stay_at_the_nodes_and_a_held_wall_takes_nothing_at_once():
     assert np.sort(values(state)) == pytest.approx(1 + np.linspace(0, 1, 5) ** 2, rel=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "total"),
     [

@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 
 from support import ROOT, launch
 
-pytestmark = pytest.mark.showcase
+pytestmark = pytest.mark.slow
 
 NUMBERS = {
     "aggregation": pytest.approx(0, abs=1e-4),

@@ -43,6 +43,7 @@ def test_the_tightest_control_group_limits_the_memory(tmp_path, group, mount, fi
     assert host_memory(tmp_path / "nowhere") > 1e8
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # Files stand where the caches' folders would be made, which stops root too.
     shutil.copytree(ROOT / "fracfem", tmp_path / "fracfem", ignore=shutil.ignore_patterns("__pyc*"))

@@ -8,7 +8,7 @@ import pytest
 
 from support import ENVIRONMENT, ROOT
 
-pytestmark = pytest.mark.showcase
+pytestmark = pytest.mark.slow
 
 BLOCK = re.compile(r"^```(sh|toml|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

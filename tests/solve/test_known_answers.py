@@ -5,9 +5,25 @@ import fracfem
 from support import ROOT, solved, table
 
 KNOWN = sorted((ROOT / "tests" / "known").glob("*.toml"))
+SLOW = {
+    "density-tempering",
+    "fading-response",
+    "fast-front",
+    "finite-jump",
+    "gel-in-disk",
+    "high-degree-nonlinear",
+    "moving-signal",
+    "signed",
+}
 
 
-@pytest.mark.parametrize("path", KNOWN, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem in SLOW else ())
+        for path in KNOWN
+    ],
+)
 def test_case_meets_its_independent_answer(path):
     states, solver = solved(fracfem.read_case(path))
     wanted = table(path.with_suffix(".csv"))

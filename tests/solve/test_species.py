@@ -32,6 +32,7 @@ def mode_amplitudes(laws, rates, start, eigenvalue, t):
     return np.array([inverse(lambda s, i=i: transform(s, i), t) for i in range(len(laws))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 30), (2, 10), (2, 66), (3, 4), (3, 9)])
 def test_a_network_with_memory_meets_its_laplace_transform(dimension, cells):
     laws = {"A": (0.4, 0.2), "B": (0.9, 0.05), "C": (1, 0)}
@@ -52,6 +53,7 @@ def test_a_network_with_memory_meets_its_laplace_transform(dimension, cells):
     assert found == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_without_memory_it_is_reaction_and_diffusion():
     mixture = Mixture(
         {"U": Model(PowerLaw(1, 0.01)), "V": Model(PowerLaw(1, 0.2), death="0.1*U")},
@@ -174,6 +176,7 @@ def test_a_rate_that_switches_off_holds_its_product_at_the_threshold():
     assert state["A"].mass + state["B"].mass == pytest.approx(1.5, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_media_and_walls_lead_to_the_same_rest_as_the_solve_at_rest():
     mixture = Mixture(
         {

@@ -39,6 +39,7 @@ UNIFORM = {
 TIGHTEST = {"rising cap": 3e-4, "cap set by the chemical": 1e-4, "capped chemical": 1e-4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rtol", "scheme"),
     [
@@ -62,6 +63,7 @@ def test_a_capped_source_fills_its_region_and_spills_over(amount):
     assert run.mass_error < 1e-9
 
 
+@pytest.mark.slow
 def test_an_ignition_front_has_the_speed_that_its_mesh_allows():
     model = Model(MARKOV, source="rho > 0.25", death=1)
     early, late = evolve(model, line(125, 0, 25), "x < 5.1", [5, 11], rtol=1e-2)
@@ -84,6 +86,7 @@ def test_a_wall_that_feeds_up_to_a_level_holds_it(mesh):
         assert (state.max, state.mass) == pytest.approx((1, 0.5), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_cap_holds_on_both_sides_of_an_interface():
     law = PowerLaw(1, {"gel": 0.02, "elsewhere": 0.05})
     model = Model(law, source="rho < 1", death=0.2, regions={"gel": "x < 0.5"})
@@ -93,6 +96,7 @@ def test_a_cap_holds_on_both_sides_of_an_interface():
     assert values(state) == pytest.approx(values(rest), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tempering_that_switches_keeps_the_mass_and_converges():
     model = Model(PowerLaw(0.5, 0.05), tempering="20*(rho > 1)", signal="x")
     loose, tight = (next(evolve(model, line(8), 0.9, [1], rtol=rtol)) for rtol in (1e-3, 2e-4))

@@ -36,6 +36,7 @@ def test_a_disk_converges_to_the_bessel_mode():
     assert study.errors[-1] < 1e-3
 
 
+@pytest.mark.slow
 def test_media_and_adaptive_steps_are_refined_too():
     model = Model(PowerLaw({"a": 0.4, "elsewhere": 0.8}, 0.1), regions={"a": "x < 0.5"})
     case = Case(model, line(20), 1.0, [1], rtol=1e-4)

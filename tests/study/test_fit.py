@@ -38,6 +38,7 @@ def test_mu_and_d_come_back_from_a_start_ten_times_off(start):
     assert fit.solves <= 40
 
 
+@pytest.mark.slow
 def test_error_bars_cover_as_they_should():
     exact, scores = closed_form(0.6), []
     for seed in range(30):

@@ -73,6 +73,7 @@ def test_the_caputo_form_fails_the_same_test():
     assert np.abs((found - 1.0) / errors).max() > 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "survival"),
     [

@@ -77,6 +77,7 @@ def frames(folder):
     return (folder / "density.bp" / "md.idx").stat().st_size // 64 - 1
 
 
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, mpi_cli, tmp_path):
     (tmp_path / "case.toml").write_text(LONG)
     assert cli("run", "case.toml", "--out", "whole")[0] == 0
@@ -94,6 +95,7 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, mpi_cli, tmp_
     assert not list((tmp_path / "out").glob("*.partial"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGINT), (2, signal.SIGTERM)])
 def test_a_signal_saves_an_adaptive_run_which_then_takes_the_same_steps(
     cli, tmp_path, ranks, number
@@ -114,6 +116,7 @@ def test_a_signal_saves_an_adaptive_run_which_then_takes_the_same_steps(
     assert_same(tmp_path / "out", tmp_path / "whole", ["probes"])
 
 
+@pytest.mark.slow
 def test_a_signal_to_mpiexec_reaches_the_ranks(tmp_path):
     (tmp_path / "case.toml").write_text(CASE.replace("steps = 20", "steps = 1000000"))
     with subprocess.Popen(
@@ -261,6 +264,7 @@ ages = [0.2]
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_goes_back_writes_each_time_once(cli, tmp_path):
     (tmp_path / "case.toml").write_text(SENSITIVE)
     code, _, notes = cli(*RUN)
@@ -274,6 +278,7 @@ def test_a_run_that_goes_back_writes_each_time_once(cli, tmp_path):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_while_it_catches_up_goes_on(cli, tmp_path, monkeypatch):
     (tmp_path / "case.toml").write_text(SENSITIVE)
     assert cli("run", "case.toml", "--out", "whole")[0] == 0

@@ -47,6 +47,7 @@ def test_a_second_run_is_refused_until_the_first_is_killed(cli, tmp_path):
     assert not list((tmp_path / "out").glob("*.lock"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["full", "gone"])
 def test_all_ranks_stop_when_the_fields_cannot_be_written(tmp_path, fault):
     (tmp_path / "case.toml").write_text(CASE.replace("cells = 20", "cells = 60"))

@@ -11,6 +11,7 @@ from fracfem import Boundary, Case, InputError, Mixture, Model, PowerLaw, evolve
 from support import line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.05, 0.5, 0.9])
 @pytest.mark.parametrize("steps", [{"steps": 3}, {"rtol": 1e-5}, {"rtol": 1e-2}])
 def test_the_mass_is_the_integral(power, steps):

@@ -142,6 +142,7 @@ def test_noise_is_uniform_follows_its_seed_and_is_for_starts_only():
         fracfem.Model(fracfem.PowerLaw(1, 1), source="1 + noise(1)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["100*(t % 0.7 < 0.01)", "100*(t - 0.7*floor(t/0.7) < 0.01)"])
 def test_no_pulse_of_a_train_is_missed(source):
     model = fracfem.Model(fracfem.PowerLaw(0.5, 1), source=source)

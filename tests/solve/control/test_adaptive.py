@@ -69,6 +69,7 @@ def error(name, scheme, rtol, reference):
     return np.max(np.abs(densities(name, scheme, rtol) - exact).max(axis=1) / exact.max(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tightest"), [("linear", 1e-8), ("nonlinear", 1e-6)])
 def test_the_error_follows_rtol(name, tightest):
     for scheme, tolerances in (
@@ -81,6 +82,7 @@ def test_the_error_follows_rtol(name, tightest):
         assert (np.diff(errors) < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(PROBLEMS)[2:])
 def test_hard_problems_keep_the_promise(name):
     assert error(name, "l1", 1e-2, 1e-6) <= 1e-1
@@ -179,6 +181,7 @@ def test_a_limit_of_steps_stops_the_run_with_time_and_place():
         next(states)
 
 
+@pytest.mark.slow
 def test_a_collapsed_step_is_reported_at_the_blow_up():
     with pytest.raises(SolverError, match=r"t = (1|0\.99+\d*|1\.000\d*), near x = .*blow up"):
         list(evolve(Model(PowerLaw(0.5, 0.1), source="rho^2"), line(4), 1.0, [2], rtol=1e-3))

@@ -19,6 +19,7 @@ MARKOV = PowerLaw(1, 1)
 LOGISTIC = {"source": "rho", "death": "rho"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 5, 6, 25, 11, 12, 14, 28, 31, 35, 134, 3000, 3004])
 def test_random_models_keep_the_promise(seed):
     case = random_models.random_case(seed)
@@ -29,11 +30,13 @@ def test_random_models_keep_the_promise(seed):
     assert error <= 3 * found.estimate + case.rtol / 2
 
 
+@pytest.mark.slow
 def test_a_front_that_has_run_for_long_is_in_its_place():
     (state,) = evolve(Model(MARKOV, **LOGISTIC), line(600, 0, 300), "x < 10.2", [100], rtol=1e-3)
     assert state.probe([203]) == pytest.approx(0.4944, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_front_on_a_mesh_for_multigrid_keeps_its_faint_tail():
     start = "exp(-x^2/4)"
     mesh = block(MPI.COMM_WORLD, [0, 0], [40, 4], [80, 39])
@@ -51,6 +54,7 @@ def test_a_faint_seed_grows_beside_a_large_density():
     assert state.probe([1]) == pytest.approx(1 / (1 + 1e20 * np.exp(-46)), abs=1e-2)
 
 
+@pytest.mark.slow
 def test_an_unstable_rest_is_left():
     model = Model(MARKOV, source="2*rho", death="2/rho")  # ρ' = 2(ρ − 1)
     (state,) = evolve(model, line(4), 1 + 1e-8, [10])
@@ -94,6 +98,7 @@ def test_every_step_runs_forwards_though_the_run_goes_back():
     assert [state.max for state in states] == pytest.approx(1 / (1 - t), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_solution_that_no_step_can_follow_is_warned_of_with_the_size_of_the_error(tmp_path):
     # The density is 1 + sin(t)/10, but any error multiplies until it has reached 0.8.
     off = "(rho - 1 - sin(t)/10)"
@@ -108,6 +113,7 @@ def test_a_solution_that_no_step_can_follow_is_warned_of_with_the_size_of_the_er
     assert summary["time_error"] > 0.1
 
 
+@pytest.mark.slow
 def test_l1_warns_where_it_cannot_afford_the_promise():
     case = Case(Model(MARKOV, **LOGISTIC), line(50, 0, 50), "x < 3", [20], rtol=1e-2)
     with pytest.warns(AccuracyWarning, match=r"time\.rtol.*max_steps = 2500; remove time.scheme"):
@@ -123,6 +129,7 @@ def test_the_default_takes_few_steps_for_heat():
     assert run.march.steps + run.march.rejected <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"times": [5]}, {"times": np.arange(1, 251) / 50}, {"times": [5], "max_step": 0.02}],

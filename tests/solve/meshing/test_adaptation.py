@@ -46,6 +46,7 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [117, 126])
 def test_random_models_meet_the_tolerance(seed):
     error, solver = random_meshes.error_in_space(seed, 3e-4)
@@ -53,6 +54,7 @@ def test_random_models_meet_the_tolerance(seed):
     assert error <= 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "rtol"), [(1, 2e-3), (2, 1e-4), (4, 1e-5)])
 def test_a_layer_at_the_wall_of_a_disk(degree, rtol):
     rest = stationary(LAYER, fracfem.disk(1.0, 3, degree=degree, rtol=rtol))
@@ -61,6 +63,7 @@ def test_a_layer_at_the_wall_of_a_disk(degree, rtol):
     assert found == pytest.approx(i0(30 * r) / i0(30), abs=10 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "recombine"), [(1, 0), (2, 0), (2, 1)])
 def test_a_file_keeps_its_groups_and_its_curves(tmp_path, order, recombine):
     pytest.importorskip("gmsh")
@@ -127,6 +130,7 @@ def test_a_jump_within_a_held_wall_is_left_out():
     assert rest.probe([[0.1, 0.4]]) == pytest.approx(exact, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, mpi_cli, case):
     def error():
         found = table(case.parent / "out/probes.csv")
@@ -145,6 +149,7 @@ def test_a_resumed_run_keeps_the_tolerance_at_later_times(cli, mpi_cli, case):
     assert error() < 1e-3
 
 
+@pytest.mark.slow
 def test_sweeps_fits_and_studies_refine_too(cli, case):
     x = np.array([0.005, 0.01, 0.02, 0.03, 0.05])
     data = {"t": 0 * x + 0.1, "x": x, "rho": erfc(x / np.sqrt(0.4 * 1e-3))}

@@ -33,6 +33,7 @@ def test_a_coarse_mesh_says_where_why_and_what_to_type(name, words):
         solved(case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [100, 112, 117, 118, 122, 126, 140, 150])
 def test_random_models_warn_above_two_percent_and_not_below_a_tenth_of_that(seed):
     error, solver = random_meshes.error_in_space(seed)

@@ -68,6 +68,7 @@ def test_the_density_jumps_between_media():
     assert rest.average("gel") == pytest.approx(gel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"rtol": 1e-3}, {"rtol": 1e-6}, {"steps": 10}])
 @pytest.mark.parametrize(
     "law",
