@@ -5,8 +5,9 @@ import pytest
 
 from support import launch
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_one_and_three_ranks_agree(tmp_path):
     found = []
     for ranks in (1, 3):
@@ -19,7 +20,6 @@ def test_one_and_three_ranks_agree(tmp_path):
             assert other[name] == pytest.approx(numbers, rel=1e-9, abs=1e-12), name
 
 
-@pytest.mark.slow
 def test_meshes_that_branch_and_submeshes_do_not_depend_on_the_ranks(tmp_path):
     found = []
     for ranks in (1, 4):
@@ -62,7 +62,6 @@ assert after[1] < 1.02 * before[1], (before, after)
 """
 
 
-@pytest.mark.slow
 def test_fresh_meshes_and_kept_states_leak_neither_communicators_nor_memory(tmp_path):
     done = launch(2, "-c", MANY, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
